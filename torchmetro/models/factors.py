@@ -1,0 +1,119 @@
+"""Densities written as a sum of log-potentials over cliques."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .base import Model
+from .support import Support
+
+
+class Factor(nn.Module):
+    """F cliques of k variables each that share one log-potential.
+
+    Args:
+        variables: (F, k) column positions.
+        log_potential: called as `log_potential(*k_values, *params)`. It must act elementwise and broadcast.
+            Make it an `nn.Module` if it holds tensors of its own, so that they follow `.to(device)`.
+        params: each holds one value per clique, or one for all. Floats arrive in the dtype of the values;
+            integers stay integers, so they can index a table.
+    """
+
+    variables: Tensor
+
+    def __init__(self, variables: Any, log_potential: Callable[..., Tensor], *params: Any) -> None:
+        super().__init__()
+        cliques = _as_tensor(variables)
+        if cliques.ndim != 2 or cliques.shape[1] == 0 or (cliques.is_floating_point() and cliques.numel()):
+            raise ValueError(
+                f"variables must be whole numbers of shape (cliques, k), not {tuple(cliques.shape)} of "
+                f"{cliques.dtype}. Write [[0], [1]] for two single variables and [[0, 1]] for one pair."
+            )
+        repeats = (cliques.sort(1).values.diff(dim=1) == 0).any(1).nonzero()
+        if len(repeats):
+            raise ValueError(f"variables lists the clique {cliques[repeats[0, 0]].tolist()}: name each once.")
+        if not callable(log_potential):
+            raise TypeError(f"log_potential must be a function, not {type(log_potential).__name__}.")
+        self.register_buffer("variables", cliques.long())
+        self.log_potential = log_potential
+        self._n_params = len(params)
+        for i, param in enumerate(map(_as_tensor, params)):
+            if param.shape not in ((), (len(cliques),)):
+                raise ValueError(
+                    f"Parameter {i} has shape {tuple(param.shape)}. Give one value, or one for each of the "
+                    f"{len(cliques)} cliques; pass a vector per clique as several parameters."
+                )
+            self.register_buffer(f"param{i}", param.expand(len(cliques)).clone())
+
+    @property
+    def params(self) -> tuple[Tensor, ...]:
+        return tuple(getattr(self, f"param{i}") for i in range(self._n_params))
+
+    def extra_repr(self) -> str:
+        return f"{len(self.variables)} cliques of {self.variables.shape[1]}"
+
+    def _terms(self, x: Tensor) -> Tensor:
+        """(..., p) -> (..., F), the log-potential of each clique."""
+        values = [x.index_select(-1, column) for column in self.variables.T]
+        params = [param.to(x.dtype) if param.is_floating_point() else param for param in self.params]
+        return self._call(values, params, values[0].shape)
+
+    def _call(self, values: Sequence[Tensor], params: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+        """The log-potential, checked to broadcast to `shape` without having lost an axis."""
+        result = self.log_potential(*values, *params)
+        if isinstance(result, Tensor) and result.shape == shape:
+            return result if result.dtype == values[0].dtype else result.to(values[0].dtype)
+        if not (
+            isinstance(result, Tensor)
+            and result.ndim == len(shape)
+            and result.shape[-1] == shape[-1]
+            and all(got in (1, wanted) for got, wanted in zip(result.shape, shape, strict=True))
+        ):
+            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(
+                f"The log_potential of the factor on variables {self.variables[0].tolist()} returned {got} "
+                f"for values of shape {tuple(shape)}. It must return a tensor, elementwise, without summing."
+            )
+        return result.to(values[0].dtype).expand(*shape)
+
+
+class FactorGraph(Model):
+    """The density whose logarithm is the sum of `factors`. A log-potential of -inf is a hard constraint."""
+
+    def __init__(
+        self, p: int, factors: Sequence[Factor], support: Support | Sequence[Support] | None = None
+    ) -> None:
+        super().__init__(p, support)
+        factors = [factors] if isinstance(factors, Factor) else list(factors)
+        for i, factor in enumerate(factors):
+            if not isinstance(factor, Factor):
+                raise TypeError(f"factors[{i}] is a {type(factor).__name__}; wrap it in torchmetro.Factor.")
+            stray = factor.variables[(factor.variables < 0) | (factor.variables >= self.p)]
+            if len(stray):
+                raise ValueError(f"factors[{i}] names variable {int(stray[0])}; they run from 0 to {p - 1}.")
+        self.factors = nn.ModuleList(factors)
+
+    def _factors(self) -> Sequence[Factor]:
+        return [factor for factor in self.factors if isinstance(factor, Factor) and len(factor.variables)]
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        return sum((factor._terms(x).sum(-1) for factor in self._factors()), x.new_zeros(x.shape[:-1]))
+
+    def _edges(self) -> np.ndarray:
+        edges = [np.empty((0, 2), np.int64)]
+        for factor in self._factors():
+            cliques = factor.variables.cpu().numpy()
+            edges += [cliques[:, pair] for pair in combinations(range(cliques.shape[1]), 2)]
+        return np.concatenate(edges)
+
+
+def _as_tensor(values: Any) -> Tensor:
+    """A private copy: float64 for floats."""
+    tensor = values.detach().clone() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    return tensor.double() if tensor.is_floating_point() else tensor
