@@ -95,3 +95,33 @@ def uniform_from_keys(keys: Tensor, dtype: torch.dtype) -> Tensor:
 def normal_from_keys(keys: Tensor, dtype: torch.dtype) -> Tensor:
     # erfinv is several times faster than ndtri on a CPU.
     return uniform_from_keys(keys, dtype).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+
+
+class Draws:
+    """Noise for a sweep, whose rows may stand side by side in several copies of the variables.
+
+    With `copies` copies, row r of copy c is row `c * rows + r` of `noise`, and variable j of copy c is
+    addressed as `c * p + j`.
+    """
+
+    def __init__(self, noise: Noise, p: int, copies: int, dtype: torch.dtype) -> None:
+        self._noise, self._p, self._dtype = noise, p, dtype
+        self._row_keys = noise.row_keys().view(copies, -1)
+        self._slot_keys: dict[str, Tensor] = {}
+
+    def uniform(self, purpose: str, columns: Tensor) -> Tensor:
+        """(len(columns), rows) numbers strictly between 0 and 1. Each purpose has numbers of its own."""
+        return uniform_from_keys(self._keys(purpose, columns), self._dtype)
+
+    def normal(self, purpose: str, columns: Tensor) -> Tensor:
+        return normal_from_keys(self._keys(purpose, columns), self._dtype)
+
+    def _keys(self, purpose: str, columns: Tensor) -> Tensor:
+        if purpose not in self._slot_keys:
+            self._slot_keys[purpose] = self._noise.child(purpose).slot_keys(self._p)[:, None]
+        slots = self._slot_keys[purpose]
+        if len(self._row_keys) == 1:
+            return slots.index_select(0, columns) + self._row_keys
+        return self._row_keys.index_select(0, columns // self._p).add_(
+            slots.index_select(0, columns % self._p)
+        )
