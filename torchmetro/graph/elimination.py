@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,3 +22,13 @@ class Elimination:
     @property
     def width(self) -> int:
         return int(self.later.shape[1])
+
+
+def stack(eliminations: Sequence[Elimination]) -> Elimination:
+    """The disjoint union of patterns over the same p nodes: node c * p + j is node j of pattern c."""
+    p = len(eliminations[0].later)
+    later = np.full((len(eliminations), p, max(each.width for each in eliminations)), -1, dtype=np.int64)
+    for c, each in enumerate(eliminations):
+        later[c, :, : each.width] = np.where(each.later < 0, -1, each.later + c * p)
+    order = np.concatenate([each.order + c * p for c, each in enumerate(eliminations)])
+    return Elimination(order, later.reshape(len(eliminations) * p, later.shape[2]))
