@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .elimination import Elimination
+from .components import components
+from .elimination import Elimination, assemble
+from .grids import ribbons
 from .planning import eliminate
 
 
@@ -17,6 +19,9 @@ def cut(
     held: np.ndarray | None = None,
 ) -> list[Elimination]:
     held = np.zeros(p, dtype=bool) if held is None else held
+    c = components(p, edges, log_sizes, held)
+    if len(c) == 1 and c[0].is_whole_grid and c[0].layout.shape[1] > max_width > 0:
+        return [assemble(p, [(c[0].copies, r)]) for r in ribbons(c[0].layout, max_width)]
     whole = eliminate(p, edges, log_sizes=log_sizes, held=held, limit=max_width)
     if whole is not None:
         return [whole]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -24,11 +25,43 @@ class Elimination:
         return int(self.later.shape[1])
 
 
+def follow(
+    neighbours: Sequence[Iterable[int]], order: Sequence[int]
+) -> Elimination:
+    """The smallest bags that `order` allows, in O(E + p width). Nodes missing from `order` are held."""
+    position = [-1] * len(neighbours)
+    for step, v in enumerate(order):
+        position[v] = step
+    inherited: dict[int, set[int]] = {}
+    rows = []
+    for step, v in enumerate(order):
+        bag = {position[u] for u in neighbours[v] if position[u] > step}
+        bag.update(inherited.pop(step, ()))
+        row = sorted(bag)
+        rows.append(row)
+        if len(row) > 1:
+            inherited.setdefault(row[0], set()).update(row[1:])
+    nodes = np.array(order, dtype=np.int64)
+    lengths = np.zeros(len(neighbours), dtype=np.int64)
+    lengths[nodes] = [len(row) for row in rows]
+    by_node = chain.from_iterable(rows[step] for step in position if step >= 0)
+    later = np.full((len(neighbours), lengths.max(initial=0)), -1, dtype=np.int64)
+    later[np.arange(later.shape[1]) < lengths[:, None]] = nodes[np.fromiter(by_node, dtype=np.int64)]
+    return Elimination(nodes, later)
+
+
+def assemble(p: int, parts: Sequence[tuple[np.ndarray, Elimination]]) -> Elimination:
+    """Join disjoint parts. Each is a (copies, n) array of nodes, and an elimination of 0..n-1 for all copies."""
+    later = np.full((p, max((part.width for _, part in parts), default=0)), -1, dtype=np.int64)
+    orders = [np.empty(0, dtype=np.int64)]
+    for copies, part in parts:
+        later[copies, : part.width] = np.where(part.later < 0, -1, copies[:, part.later])
+        orders.append(copies[:, part.order].ravel())
+    return Elimination(np.concatenate(orders), later)
+
+
 def stack(eliminations: Sequence[Elimination]) -> Elimination:
     """The disjoint union of patterns over the same p nodes: node c * p + j is node j of pattern c."""
     p = len(eliminations[0].later)
-    later = np.full((len(eliminations), p, max(each.width for each in eliminations)), -1, dtype=np.int64)
-    for c, each in enumerate(eliminations):
-        later[c, :, : each.width] = np.where(each.later < 0, -1, each.later + c * p)
-    order = np.concatenate([each.order + c * p for c, each in enumerate(eliminations)])
-    return Elimination(order, later.reshape(len(eliminations) * p, later.shape[2]))
+    parts = [(np.arange(c * p, (c + 1) * p)[None], each) for c, each in enumerate(eliminations)]
+    return assemble(len(eliminations) * p, parts)
