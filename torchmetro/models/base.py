@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -15,20 +15,17 @@ from torch import Tensor, nn
 from .._checks import whole_number
 from .._noise import generator, resolve_seed
 from .._tables import Schema, decode_columns, is_frame, read_table, working_dtype
-from .support import Support, inside, per_variable, some_value
+from .simulation.effort import roughly
+from .support import Real, Support, inside, per_variable, some_value
+from .tuning import Scales as Scales
+from .tuning import estimate_scales, pair_covariances
 
 if TYPE_CHECKING:
     import networkx as nx
 
     from .factors import Factor
 
-
-class Scales(NamedTuple):
-    """Rough location and spread of each variable, as (p,) float64 CPU tensors. They only tune proposals."""
-
-    mean: Tensor
-    sd: Tensor
-    conditional_sd: Tensor  # given all the other variables: 1 / sqrt(diag(inverse covariance))
+_PILOT_CELLS = 2**21
 
 
 class Model(nn.Module):
@@ -84,6 +81,12 @@ class Model(nn.Module):
         columns = decode_columns(rows.to(dtype or torch.float64).numpy(), self._schema)
         return pd.DataFrame(dict(enumerate(columns))).set_axis(list(self.names), axis=1)
 
+    def covariance(self) -> Tensor:
+        """The (p, p) float64 covariance matrix: a closed form where one is known, else from simulation."""
+        if type(self)._covariance is Model._covariance:
+            return self._simulated_covariance.to(self.device, copy=True)
+        return torch.as_tensor(self._covariance(*np.indices((self.p, self.p))), device=self.device)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `torchmetro.load` reads."""
         from .storage import save
@@ -119,14 +122,18 @@ class Model(nn.Module):
         """Keyword arguments that rebuild this model, for saving it."""
         raise NotImplementedError
 
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> Self:
+        return cls(**arguments)
+
     # Tuning. It comes from the model alone, never from the rows being sampled.
 
     def _pilot(self) -> Tensor:
         """Some thousand simulated rows (float64, CPU), the same every time. They need not mix perfectly."""
-        raise NotImplementedError
+        return self._pilot_rows
 
     def _scales(self) -> Scales:
-        raise NotImplementedError
+        return self._pilot_scales
 
     def _mean(self) -> Tensor:
         """(p,) float64 on the CPU."""
@@ -134,7 +141,25 @@ class Model(nn.Module):
 
     def _covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The covariance of variable first[i] with second[i], for index arrays of one shape."""
-        raise NotImplementedError
+        return pair_covariances(self._pilot(), first, second)
+
+    # Caches are plain attributes, so they are copied and pickled with the model and stay on the CPU.
+
+    @cached_property
+    def _pilot_rows(self) -> Tensor:
+        with roughly():
+            return self._simulate(min(4096, max(64, _PILOT_CELLS // self.p)), generator(0, "pilot"))
+
+    @cached_property
+    def _pilot_scales(self) -> Scales:
+        continuous = torch.tensor([isinstance(support, Real) for support in self.support])
+        return estimate_scales(self._pilot(), self._edges(), continuous)
+
+    @cached_property
+    def _simulated_covariance(self) -> Tensor:
+        # With fewer rows than a multiple of p, the smallest eigenvalues would come out far too small.
+        n = max(10 * self.p, min(100_000, 4 * _PILOT_CELLS // self.p))
+        return torch.cov(self._simulate(n, generator(0, "covariance")).T).reshape(self.p, self.p)
 
     @cached_property
     def _any_values(self) -> list[float]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import Model
+from .simulation.junction import log_normaliser, simulate_exactly
 from .support import Support
 
 
@@ -111,6 +112,13 @@ class FactorGraph(Model):
             cliques = factor.variables.cpu().numpy()
             edges += [cliques[:, pair] for pair in combinations(range(cliques.shape[1]), 2)]
         return np.concatenate(edges)
+
+    def _simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        rows = simulate_exactly(self, n, rng)
+        return self._run_chains(n, rng) if rows is None else rows
+
+    def _log_normaliser(self) -> float:
+        return log_normaliser(self)
 
 
 def _as_tensor(values: Any) -> Tensor:

@@ -1,0 +1,81 @@
+"""The parameters of the built-in families, as checked private arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._checks import whole_number
+
+
+class Network(NamedTuple):
+    """A graph as arrays. `nodes[j]` is the label of column j."""
+
+    nodes: Sequence[Any]
+    edges: np.ndarray  # (E, 2) int64 columns
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    """A float64 copy of `values`, all finite."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().double().numpy()
+    elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = [numbers(name, value) for value in values]
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numbers in a regular array, not {values!r:.60}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but {first_entry(name, array, ~np.isfinite(array))}.")
+    return array
+
+
+def number(name: str, value: Any) -> float:
+    array = numbers(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}.")
+    return float(array)
+
+
+def first_entry(name: str, array: np.ndarray, bad: np.ndarray) -> str:
+    """How errors speak of the first bad entry."""
+    index = np.argwhere(bad)[0].tolist()
+    return f"{name}{index or ''} is {array[tuple(index)]:.10g}"
+
+
+def grid_shape(shape: Any) -> tuple[int, ...]:
+    if np.ndim(shape) != 1 or not len(shape):
+        raise ValueError(f"shape must list the sides of the grid, such as (10, 10), not {shape!r}.")
+    return tuple(whole_number("Each side in shape", side, 1) for side in shape)
+
+
+def grid_network(shape: Any) -> Network:
+    """A row-major grid. Edges go by first node, then by axis, as networkx lists those of a 2-D grid."""
+    shape = grid_shape(shape)
+    p = math.prod(shape)
+    node, axis = np.nonzero(np.indices(shape).reshape(-1, p).T + 1 < shape)
+    strides = p // np.cumprod(shape)
+    return Network(range(p), np.column_stack([node, node + strides[axis]]).astype(np.int64))
+
+
+def read_network(graph: Any) -> Network:
+    """A networkx graph, its edges in their own order. Nodes other than 0..p-1 are numbered as they come."""
+    if isinstance(graph, Network):
+        return graph
+    if not hasattr(graph, "is_directed"):
+        raise TypeError(f"graph must be a networkx graph, not {type(graph).__name__}.")
+    if graph.is_directed() or graph.is_multigraph():
+        raise ValueError("graph must be undirected, with no parallel edges. Pass networkx.Graph(graph).")
+    if not len(graph):
+        raise ValueError("graph has no nodes. Give it one for each variable.")
+    nodes = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
+    column = {node: j for j, node in enumerate(nodes)}
+    edges = np.array([(column[a], column[b]) for a, b in graph.edges], np.int64).reshape(-1, 2)
+    loops = edges[edges[:, 0] == edges[:, 1], 0]
+    if len(loops):
+        raise ValueError(f"graph joins node {nodes[loops[0]]!r} to itself. Remove its self-loops.")
+    return Network(nodes, edges)

@@ -1,0 +1,59 @@
+"""Gibbs sampling of whole-number heights on a grid, with moves that shift whole regions."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..parameters import grid_network
+from .burn_in import run
+from .streams import numpy_generator
+
+
+def simulate_heights(
+    shape: tuple[int, ...], states: int, beta: float, n: int, rng: torch.Generator
+) -> Tensor:
+    """(n, p) heights 0..states-1 with log-probability -beta * sum((x[s] - x[t])^2)."""
+    return run(_Heights(shape, states, beta, numpy_generator(rng)), n)
+
+
+class _Heights:
+    def __init__(self, shape: tuple[int, ...], states: int, beta: float, rng: np.random.Generator) -> None:
+        from scipy.sparse import csr_array
+
+        self.p, self.states, self.beta, self.rng = math.prod(shape), states, beta, rng
+        self.first, self.second = grid_network(shape).edges.T
+        joins = csr_array((np.ones(len(self.first), np.int32), (self.first, self.second)), (self.p, self.p))
+        joins = joins + joins.T
+        self.degree = joins.sum(1)
+        parity = np.indices(shape).sum(0).ravel() % 2
+        self.classes = [(sites, joins[sites]) for sites in map(np.flatnonzero, (parity, 1 - parity))]
+        # A site's law depends only on its degree and the sum of its neighbours, so all laws are tabulated.
+        most = int(self.degree.max())
+        degree, total, height = np.ogrid[: most + 1, : most * (states - 1) + 1, :states]
+        log_weights = -beta * height * (degree * height - 2 * total)
+        sums = np.exp(log_weights - log_weights.max(-1, keepdims=True)).cumsum(-1)
+        self.totals, self.stride = total.size, 1 << (states - 1).bit_length()
+        padding = ((0, 0), (0, 0), (0, self.stride - states))
+        self.bounds = np.pad(sums / sums[..., -1:], padding, constant_values=1).astype(np.float32).ravel()
+
+    def start(self, chains: int, ordered: bool) -> np.ndarray:
+        return self.rng.integers(1 if ordered else self.states, size=(chains, self.p), dtype=np.int32)
+
+    def summaries(self, x: np.ndarray) -> np.ndarray:
+        return np.stack([((x[:, self.first] - x[:, self.second]) ** 2).sum(1), x.mean(1), x.var(1)])
+
+    def sweep(self, x: np.ndarray) -> np.ndarray:
+        for sites, joins in self.classes:
+            law = (self.degree[sites, None] * self.totals + joins @ x.T) * self.stride
+            uniform, found = self.rng.random(law.shape, np.float32), law.copy()
+            for bit in reversed(range(self.stride.bit_length() - 1)):
+                found += (self.bounds[(1 << bit) - 1 :].take(found) <= uniform).astype(found.dtype) << bit
+            x[:, sites] = (found - law).T
+        # The level does not change the probability, so it is uniform over all that fit.
+        x -= x.min(1, keepdims=True)
+        x += self.rng.integers(self.states - x.max(1, keepdims=True), dtype=np.int32)
+        return x

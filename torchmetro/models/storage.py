@@ -1,0 +1,207 @@
+"""Models in files that hold numbers and JSON, and no code.
+
+A file is in the safetensors format. Its metadata has three entries: `torchmetro`, the format version;
+`model`, a JSON tree of constructor arguments that refers to the arrays by name; and `sha256`, of both.
+"""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import json
+import math
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tables import Schema, describe_column
+from .base import Model
+from .support import Finite, Integers, Real
+
+_VERSION = 1
+_FAMILIES: dict[str, type[Model]] = {}
+_Family = TypeVar("_Family", bound=type[Model])
+Arrays = dict[str, np.ndarray]
+
+
+def register(family: _Family) -> _Family:
+    """Let files name this class. Its name and its `_arguments` become part of the format."""
+    if _FAMILIES.setdefault(family.__name__, family) is not family:
+        raise ValueError(f"Two model families are called {family.__name__}.")
+    return family
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write `model` under a temporary name and rename it, so that `path` is never half-written."""
+    from safetensors.numpy import save as serialise
+
+    text, arrays = describe(model)
+    content = serialise(arrays, {"torchmetro": str(_VERSION), "model": text, "sha256": digest(text, arrays)})
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot save the model to {path}, which is not a regular file. Give a file name.")
+    temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        reason = f"the disk is full and the file needs {len(content):,} bytes" if full else error.strerror
+        raise OSError(
+            error.errno, f"Cannot save the model to {path}: {reason}. Nothing was changed."
+        ) from None
+    finally:
+        if os.path.exists(temporary):
+            temporary.unlink()
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model that `model.save` wrote, onto the CPU. No code in the file is run."""
+    from safetensors import SafetensorError, safe_open
+
+    with open(path, "rb") as raw:
+        opening = raw.read(16)
+    foreign = f"{path} is not a torchmetro model file. Pass a file written by model.save."
+    damaged = f"{path} is truncated or corrupted. Copy it again, or save the model anew."
+    try:
+        with safe_open(os.fspath(path), "numpy") as file:
+            metadata = file.metadata() or {}
+            if "torchmetro" not in metadata:
+                raise ValueError(damaged if {"model", "sha256"} <= set(metadata) else foreign)
+            version = metadata["torchmetro"]
+            if version.isdecimal() and int(version) > _VERSION:
+                raise ValueError(
+                    f"{path} is in format version {version}, newer than the version {_VERSION} that this "
+                    "release reads. Upgrade torchmetro."
+                )
+            arrays = {name: file.get_tensor(name) for name in file.offset_keys()}
+    except (SafetensorError, TypeError):
+        raise ValueError(damaged if b'{"__meta'.startswith(opening[8:]) else foreign) from None
+    text = metadata.get("model", "")
+    if version != str(_VERSION) or metadata.get("sha256") != digest(text, arrays):
+        raise ValueError(damaged)
+    try:
+        model = _decode(json.loads(text), arrays)
+    except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"{path} does not hold a model that this release can build: {error}") from None
+    if not isinstance(model, Model):
+        raise ValueError(foreign)
+    return model
+
+
+def describe(model: Model) -> tuple[str, Arrays]:
+    """The model as JSON and arrays. Raises TypeError if it cannot be stored."""
+    arrays: Arrays = {}
+    return json.dumps(_encode(model, arrays), separators=(",", ":"), allow_nan=False), arrays
+
+
+def digest(text: str, arrays: Arrays) -> str:
+    result = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        result.update(f"{name} {array.dtype} {array.shape}".encode())
+        result.update(array.tobytes())
+    return result.hexdigest()
+
+
+def _encode(value: Any, arrays: Arrays) -> Any:
+    """JSON's own values stand for themselves. Anything else becomes {kind: content}."""
+    if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | torch.nn.ModuleList):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), arrays)}
+    if isinstance(value, Mapping):
+        return {"dict": [_encode(list(item), arrays) for item in value.items()]}
+    if isinstance(value, Tensor | np.ndarray):
+        name, is_tensor = str(len(arrays)), isinstance(value, Tensor)
+        arrays[name] = np.array(
+            value.detach().cpu().numpy() if isinstance(value, Tensor) else value, order="C"
+        )
+        return {"tensor" if is_tensor else "array": name}
+    if isinstance(value, Real | Integers):
+        return {"real" if isinstance(value, Real) else "integers": _encode([value.low, value.high], arrays)}
+    if isinstance(value, Finite):
+        return {"finite": list(value.values)}
+    if isinstance(value, Model):
+        return {"model": _encode_model(value, arrays)}
+    raise TypeError(f"A {type(value).__name__} cannot be saved in a model file.")
+
+
+def _encode_model(model: Model, arrays: Arrays) -> dict[str, Any]:
+    family = type(model).__name__
+    if _FAMILIES.get(family) is not type(model):
+        raise TypeError(
+            f"A {family} cannot be saved: it is defined by your own code, and model files hold none. Only "
+            "built-in and fitted models can be. Keep the code that builds it, or pickle it."
+        )
+    names, categories = model._schema.names, model._schema.categories
+    _check_labels("The column name", names or ())
+    for j, labels in enumerate(categories):
+        if labels:
+            _check_labels(f"In {describe_column(j, names)}, the category", labels)
+    return {
+        "family": family,
+        "arguments": {name: _encode(value, arrays) for name, value in model._arguments().items()},
+        "names": _encode(names, arrays),
+        "categories": _encode(categories if any(categories) else None, arrays),
+    }
+
+
+def _check_labels(role: str, labels: tuple[Any, ...]) -> None:
+    for label in labels:
+        if isinstance(label, tuple):
+            _check_labels(role, label)
+        elif not (label is None or type(label) in (str, int, float, bool) or _is_numpy_plain(label)):
+            raise TypeError(
+                f"{role} {label!r} is a {type(label).__name__}, which cannot be saved. Convert it to a "
+                "string, number, boolean or tuple of these, and fit again."
+            )
+
+
+def _is_numpy_plain(label: Any) -> bool:
+    return isinstance(label, np.generic) and label.dtype.kind in "biufU"
+
+
+def _decode(tree: Any, arrays: Arrays) -> Any:
+    if isinstance(tree, list):
+        return [_decode(item, arrays) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    [(kind, content)] = tree.items()
+    if kind == "model":
+        return _decode_model(content, arrays)
+    readers: dict[str, Any] = {
+        "float": float,
+        "tuple": tuple,
+        "dict": dict,
+        "array": lambda name: arrays[name].copy(),
+        "tensor": lambda name: torch.from_numpy(arrays[name].copy()),
+        "real": lambda ends: Real(*ends),
+        "integers": lambda ends: Integers(*ends),
+        "finite": Finite,
+    }
+    return readers[kind](_decode(content, arrays))
+
+
+def _decode_model(tree: dict[str, Any], arrays: Arrays) -> Model:
+    if tree["family"] not in _FAMILIES:
+        raise ValueError(f"the family {tree['family']!r} is unknown. A newer torchmetro may have it.")
+    arguments = {name: _decode(value, arrays) for name, value in tree["arguments"].items()}
+    model = _FAMILIES[tree["family"]]._from_arguments(**arguments)
+    names, categories = _decode(tree["names"], arrays), _decode(tree["categories"], arrays)
+    model._schema = Schema(names, categories or (None,) * model.p)
+    return model
