@@ -1,0 +1,137 @@
+"""How far Gaussian knockoffs may stand from their originals."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .blocks import Blocks, Entries, entries_of
+from .chordal import Pattern, SelectedInverse, diagonal, sparse_cholesky
+from .matrices import congruent, definite, read_covariance, standardise
+from .slack import check_width
+from .solvers import METHODS, newton, reference
+
+_GAP = 1e-6
+_NOT_DEFINITE = "precision is indefinite or singular. Pass a positive definite matrix."
+
+
+def s_vector(
+    covariance: Any = None,
+    method: str = "sdp",
+    *,
+    precision: Any = None,
+    groups: Iterable[Hashable] | None = None,
+    solver: str = "newton",
+) -> Any:
+    """The s for which Cov(X, knockoffs) = covariance - diag(s), on the covariance's own scale.
+
+    Args:
+        covariance: a positive semidefinite (p, p) matrix.
+        method: "sdp", "maxent", "mvr" or "equi".
+        precision: the inverse covariance, in its place. If it is sparse, no dense (p, p) matrix is formed.
+        groups: one label per column. The result is then the block-diagonal (p, p) matrix S, sparse if
+            `precision` is. Each method is applied to the groups' canonical variables.
+        solver: "newton", or "cvxpy" as a slow reference.
+
+    Returns float64 values: a tensor on the same device if given a tensor, otherwise an array.
+    """
+    matrix, _ = solve(covariance, precision, method, groups, solver)
+    given = precision if covariance is None else covariance
+    if groups is None:
+        result = matrix.diagonal()
+    elif hasattr(precision, "tocoo"):
+        return matrix
+    elif isinstance(precision, Tensor) and precision.layout != torch.strided:
+        entries = matrix.tocoo()
+        indices = np.stack([entries.row, entries.col])
+        tensor = torch.sparse_coo_tensor(indices, entries.data, matrix.shape, check_invariants=True)
+        return tensor.coalesce().to(precision.device)
+    else:
+        result = matrix.toarray()
+    return torch.from_numpy(result).to(given.device) if isinstance(given, Tensor) else result
+
+
+def solve(
+    covariance: Any, precision: Any, method: str, groups: Iterable[Hashable] | None, solver: str
+) -> tuple[Any, np.ndarray]:
+    """The sparse S and the variances, from a user's arguments."""
+    if (covariance is None) == (precision is None):
+        raise ValueError("Pass either covariance or precision, and not both.")
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+    if solver not in ("newton", "cvxpy"):
+        raise ValueError(f"solver must be 'newton' or 'cvxpy', not {solver!r}.")
+    if precision is None:
+        correlation, scale = read_covariance(covariance)
+        blocks = Blocks(_read_groups(groups, len(scale)))
+        correlation = definite(correlation)
+        # Whitening comes before inversion, so that duplicates inside a group cost no accuracy.
+        colour = blocks.map(np.linalg.cholesky, entries_of(correlation))
+        if groups is not None:
+            correlation = definite(congruent(correlation, blocks.map(np.linalg.inv, entries_of(colour)).T))
+        white = _inverse(correlation)
+    else:
+        scaled, roots = standardise(precision, "precision")
+        if not roots.all():
+            raise ValueError(_NOT_DEFINITE)
+        labels = _read_groups(groups, len(roots))
+        blocks, scale = Blocks(labels), 1 / roots
+        colour = blocks.map(np.linalg.cholesky, _covariance_within(scaled, blocks))
+        white = congruent(scaled, colour)
+    colour = diagonal(scale) @ colour
+    root = colour @ white_root(white, blocks, method, solver=solver)
+    matrix = root @ root.T
+    return ((matrix + matrix.T) / 2).tocsr(), (colour * colour).sum(1)
+
+
+def white_root(precision: Any, blocks: Blocks, method: str, gap: float = _GAP, solver: str = "newton") -> Any:
+    """A sparse B with S = B B', for variables that are uncorrelated and of variance 1 within each group.
+
+    A group's canonical variables are uncorrelated given the other groups too, so they need no cross terms.
+    """
+    rotation = blocks.map(lambda stack: np.linalg.eigh(stack)[1], entries_of(precision))
+    canonical = congruent(precision, rotation)
+    s = newton(canonical, method, gap) if solver == "newton" else reference(canonical, method)
+    # A margin for the rounding in the precision, which grows with its size.
+    s *= 1 - np.clip(1e-15 * canonical.diagonal().max(), 1e-8, 1e-2)
+    return rotation @ diagonal(np.sqrt(s))
+
+
+def _read_groups(groups: Iterable[Hashable] | None, p: int) -> np.ndarray:
+    if groups is None:
+        return np.arange(p)
+    codes: dict[Hashable, int] = {}
+    try:
+        labels = groups.tolist() if hasattr(groups, "tolist") else groups
+        numbers = np.array([codes.setdefault(label, len(codes)) for label in labels])
+    except TypeError:
+        raise TypeError("groups must list one hashable label per column, such as [0, 0, 1].") from None
+    if len(numbers) != p:
+        raise ValueError(f"groups has {len(numbers)} labels for {p} columns. Give one label per column.")
+    if any(isinstance(label, float) and np.isnan(label) for label in codes):
+        raise ValueError("groups has a missing label. Give each ungrouped column a label of its own.")
+    return numbers
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
+    if failed:
+        raise ValueError(_NOT_DEFINITE)
+    return torch.cholesky_inverse(factor).numpy()
+
+
+def _covariance_within(precision: Any, blocks: Blocks) -> Entries:
+    """The covariance, at least among the columns of each group."""
+    if isinstance(precision, np.ndarray):
+        return entries_of(_inverse(precision))
+    pattern = Pattern(abs(precision) + blocks.map(np.ones_like, entries_of(precision)))
+    check_width(pattern)
+    factor = sparse_cholesky(precision[pattern.order][:, pattern.order])
+    if factor is None or factor.diagonal().min() < 1e-7:
+        raise ValueError(_NOT_DEFINITE)
+    entries = SelectedInverse(pattern, factor).entries
+    return lambda rows, columns: entries[pattern.entry(pattern.position[rows], pattern.position[columns])]

@@ -1,0 +1,171 @@
+"""The constraint S <= 2 inverse(Q), held as M = 2I - sqrt(S) Q sqrt(S) >= 0.
+
+M is as sparse as Q and free of scale. With V = 2 inverse(M) - I, and steps relative to s, the barrier
+-logdet(M) has gradient diag(V) and Hessian V * V, elementwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from .chordal import Pattern, SelectedInverse, sparse, sparse_cholesky
+
+_NEGLIGIBLE = 1e-13  # a partial correlation that is only rounding error
+_DIRECT_CELLS = 1.4e7  # the largest sparse Newton system to factor, about 600 MB
+_SPARSE_CELLS = 5e7  # the largest selected inversion
+_SPARSE_SLOWDOWN = 4000  # one cell of a sparse Newton system takes as long as this much of a dense p^3
+
+
+class Slack:
+    """M at a strictly feasible s."""
+
+    barrier: float
+
+    @property
+    def gradient(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def hessian_times(self, vector: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def solve(self, shift: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """Solve (V * V + diag(shift)) x = vector, closely enough for a step of Newton's method."""
+        raise NotImplementedError
+
+
+Constraint = Callable[[np.ndarray], Slack | None]  # None where s is not strictly feasible
+
+
+def constraint(precision: Any) -> Constraint:
+    """The quicker form of the constraint for this array or SciPy sparse array."""
+    p, roots = precision.shape[0], np.sqrt(precision.diagonal())
+    if isinstance(precision, np.ndarray):
+        linked = abs(precision) > _NEGLIGIBLE * np.outer(roots, roots)
+        if linked.sum() > p * p / 20:
+            return _dense_constraint(precision)
+        rows, columns = linked.nonzero()
+        values = precision[rows, columns]
+    else:
+        entries = precision.tocoo()
+        linked = abs(entries.data) > _NEGLIGIBLE * roots[entries.row] * roots[entries.col]
+        values, rows, columns = entries.data[linked], entries.row[linked], entries.col[linked]
+    thinned = sparse(values / 2, rows, columns, (p, p))
+    thinned = thinned + thinned.T
+    pattern = Pattern(thinned)
+    if p <= 3000 and (p < 300 or p**3 < _SPARSE_SLOWDOWN * pattern.cost(3)):
+        return _dense_constraint(thinned.toarray())
+    if isinstance(precision, np.ndarray) and pattern.cost(3) > _DIRECT_CELLS:
+        return _dense_constraint(precision)
+    check_width(pattern)
+    return _SparseConstraint(thinned, pattern)
+
+
+def check_width(pattern: Pattern) -> None:
+    if pattern.cost(2) > _SPARSE_CELLS:
+        raise ValueError(
+            f"The precision's graph is too wide for sparse algebra: its triangulation has width "
+            f"{pattern.sizes.max() - 1}. Pass a dense matrix, or use smaller groups or a narrower graph."
+        )
+
+
+def _dense_constraint(precision: np.ndarray) -> Constraint:
+    matrix = torch.from_numpy(precision)
+
+    def at(s: np.ndarray) -> Slack | None:
+        roots = torch.from_numpy(np.sqrt(s))
+        slack = torch.outer(-roots, roots).mul_(matrix)
+        slack.diagonal().add_(2)
+        factor, failed = torch.linalg.cholesky_ex(slack)
+        return None if failed else _DenseSlack(factor)
+
+    return at
+
+
+class _DenseSlack(Slack):
+    def __init__(self, factor: torch.Tensor) -> None:
+        self._factor = factor
+        self.barrier = -2 * float(factor.diagonal().log().sum())
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, torch.Tensor]:
+        scaled = torch.cholesky_inverse(self._factor).mul_(2)
+        gradient = scaled.diagonal().sub_(1).numpy().copy()
+        # The floor keeps denormal numbers, which are slow, out of the factorisation.
+        return gradient, scaled.square_().clamp_(min=1e-40)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self._derivatives[0]
+
+    def hessian_times(self, vector: np.ndarray) -> np.ndarray:
+        return (self._derivatives[1] @ torch.from_numpy(vector)).numpy()
+
+    def solve(self, shift: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        hessian = self._derivatives[1].clone()
+        hessian.diagonal().mul_(1 + 1e-13).add_(torch.from_numpy(shift))
+        factor, failed = torch.linalg.cholesky_ex(hessian)
+        if failed:
+            return vector / hessian.diagonal().numpy()
+        half = torch.linalg.solve_triangular(factor, torch.from_numpy(vector)[:, None], upper=False)
+        return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0].numpy()
+
+
+class _SparseConstraint:
+    def __init__(self, precision: Any, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.stiff = False  # whether plain conjugate gradients have been found too slow
+        self._entries = precision[pattern.order][:, pattern.order].tocoo()
+
+    def __call__(self, s: np.ndarray) -> Slack | None:
+        entries, roots = self._entries, np.sqrt(s[self.pattern.order])
+        values = 2 * (entries.row == entries.col) - entries.data * roots[entries.row] * roots[entries.col]
+        factor = sparse_cholesky(sparse(values, entries.row, entries.col, entries.shape))
+        return None if factor is None else _SparseSlack(self, factor)
+
+
+class _SparseSlack(Slack):
+    def __init__(self, owner: _SparseConstraint, factor: Any) -> None:
+        self._owner, self._pattern, self._factor = owner, owner.pattern, factor
+        self.barrier = -2 * float(np.log(factor.diagonal()).sum())
+
+    @cached_property
+    def _inverse(self) -> SelectedInverse:
+        return SelectedInverse(self._pattern, self._factor)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return 2 * self._inverse.diagonal[self._pattern.position] - 1
+
+    def hessian_times(self, vector: np.ndarray) -> np.ndarray:
+        square = self._inverse.square_times(vector[self._pattern.order])[self._pattern.position]
+        return 4 * square - (2 * self.gradient + 1) * vector
+
+    def solve(self, shift: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        pattern, shape = self._pattern, (len(vector),) * 2
+        # With a unit diagonal, the residual weighs all variables alike.
+        scale = (self.gradient**2 + shift) ** -0.5
+
+        def iterate(limit: int, guess: Callable[[np.ndarray], np.ndarray] | None = None) -> tuple[Any, int]:
+            system = LinearOperator(
+                shape, lambda x: scale * (self.hessian_times(scale * x) + shift * scale * x), dtype=float
+            )
+            inverse = guess and LinearOperator(shape, guess, dtype=float)
+            solution, unfinished = cg(system, scale * vector, rtol=1e-2, maxiter=limit, M=inverse)
+            return scale * solution, unfinished
+
+        if pattern.cost(3) > _DIRECT_CELLS:
+            return iterate(100)[0]
+        if not self._owner.stiff:
+            solution, unfinished = iterate(30)
+            if not unfinished:
+                return solution
+            self._owner.stiff = True
+        direct = self._inverse.square_solver((shift - 2 * self.gradient - 1)[pattern.order] / 4)
+        return iterate(3, lambda x: direct((x / scale)[pattern.order] / 4)[pattern.position] / scale)[0]
