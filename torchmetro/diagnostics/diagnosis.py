@@ -1,0 +1,179 @@
+"""Whether knockoffs look valid, and how far they are from copies."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from .._checks import fraction, whole_number
+from .._noise import generator, resolve_seed
+from ..selection.pairs import Pairs, number_groups, read_pairs
+from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
+from .swaps import swap_tests
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NEAR_COPY = 0.95
+_MOST_LABELLED = 64
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Diagnosis:
+    """What `diagnose` found. Each array has one entry for each column."""
+
+    columns: tuple[Hashable, ...]
+    correlation: np.ndarray
+    copy_rate: np.ndarray
+    z: np.ndarray
+    column_p_values: np.ndarray
+    full_swap_p_value: float
+    partial_swap_p_value: float
+    level: float
+
+    @property
+    def p_value(self) -> float:
+        """For the hypothesis that the knockoffs are exchangeable with X, from both tests."""
+        return min(1.0, 2 * min(self.full_swap_p_value, self.partial_swap_p_value))
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value > self.level
+
+    @property
+    def suspects(self) -> list[Hashable]:
+        """The columns in a moment that fails on its own, worst first."""
+        order = np.argsort(-self.z, kind="stable")
+        return [self.columns[j] for j in order if self.column_p_values[j] <= self.level]
+
+    @property
+    def remedy(self) -> str:
+        """What the findings mean, and what to do about them."""
+        if self.passed:
+            advice = "No sign that the knockoffs are invalid; a test cannot prove that they are valid."
+        else:
+            advice = (
+                "The knockoffs differ from X in distribution, so the model misses something."
+                if 2 * self.full_swap_p_value <= self.level
+                else "The knockoffs resemble X but relate wrongly to the other columns. Check that their rows "
+                "are in the order of X, and that group knockoffs are diagnosed with their groups."
+            )
+            advice += (
+                " The false discovery rate may exceed its target. Fit a richer model (a larger max_width, "
+                "another family, the right column types), and measure the harm with planted_study."
+            )
+        if near := int((self.correlation > _NEAR_COPY).sum()):
+            advice += (
+                f" {near} column(s) have a knockoff correlation above {_NEAR_COPY} and will be hard to select; "
+                "unless they are constant or fixed, group them with the columns they nearly duplicate."
+            )
+        return advice
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each column of X, in their order."""
+        import pandas as pd
+
+        fields = {"correlation": self.correlation, "copy_rate": self.copy_rate, "z": self.z}
+        return pd.DataFrame({"column": list(self.columns), **fields, "p_value": self.column_p_values})
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw each column's closeness to its knockoff above its swap z-score, and return the two axes."""
+        top, bottom = axes = new_axes(2) if axes is None else axes
+        positions = np.arange(len(self.columns))
+        top.plot(positions, self.correlation, "o", color="#0072b2", markersize=4, label="correlation")
+        top.plot(positions, self.copy_rate, "x", color="black", markersize=4, label="copy rate")
+        top.set(ylabel="closeness to the knockoff", ylim=(min(0, self.correlation.min()) - 0.05, 1.05))
+        top.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
+        top.tick_params(labelbottom=False)
+        failing = self.column_p_values <= self.level
+        bottom.bar(positions, self.z, color=np.where(failing, HIGHLIGHT, PLAIN))
+        bottom.set(xlabel="column", ylabel="largest |z| under a swap")
+        bottom.set_title(self._verdict() + ("; suspects in orange" if failing.any() else ""), fontsize=10)
+        top.sharex(bottom)
+        bottom.set_xlim(-1, len(positions))
+        if len(positions) <= _MOST_LABELLED:
+            bottom.set_xticks(positions, [plain_text(name) for name in self.columns], rotation=90, fontsize=7)
+        return axes
+
+    def __repr__(self) -> str:
+        lines = [
+            self._verdict(),
+            f"Mean absolute correlation {np.abs(self.correlation).mean():.3f}, "
+            f"mean copy rate {self.copy_rate.mean():.3f}, over {len(self.columns)} columns",
+        ]
+        if suspects := self.suspects:
+            rest = f" and {len(suspects) - 5} more" if len(suspects) > 5 else ""
+            lines.append(f"Suspect columns: {', '.join(map(str, suspects[:5]))}{rest}")
+        return "\n".join([*lines, textwrap.fill(self.remedy, 110)])
+
+    def _verdict(self) -> str:
+        return (
+            f"Swap test {'passed' if self.passed else 'failed'} at level {self.level:g}: p = {self.p_value:.3g} "
+            f"(full swap {self.full_swap_p_value:.3g}, partial swaps {self.partial_swap_p_value:.3g})"
+        )
+
+
+def diagnose(
+    X: Any,
+    Xk: Any,
+    *,
+    groups: Any = None,
+    level: float = 0.01,
+    resamples: int = 999,
+    max_rows: int = 10_000,
+    seed: int | None = None,
+) -> Diagnosis:
+    """Test that Xk is exchangeable with X, and measure how close each column is to its knockoff.
+
+    Args:
+        X, Xk: A table of independent rows, and its knockoffs.
+        groups: For group knockoffs, one label for each column. Groups are swapped whole.
+        level: How often valid knockoffs may fail.
+        resamples: Random swaps behind the p-value, which is never below 2 / (resamples + 1).
+        max_rows: The test takes this many rows at random from a longer table.
+        seed: Fixes the random swaps.
+    """
+    level, resamples = fraction("level", level), whole_number("resamples", resamples, 1)
+    if 2 / (resamples + 1) > level:
+        raise ValueError(
+            f"{resamples} resamples can never fail at level {level}. Use {2 / level:.0f} or more."
+        )
+    max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
+    pairs = read_pairs(X, Xk)
+    numbers, _ = number_groups(groups, len(pairs.names))
+    rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
+    full, partial = swap_tests(
+        pairs.values[:, rows].cpu(), pairs.columns.cpu(), torch.tensor(numbers), resamples, rng
+    )
+    correlation, copy_rate = _closeness(pairs)
+    return Diagnosis(
+        columns=pairs.names,
+        correlation=correlation,
+        copy_rate=copy_rate,
+        z=np.maximum(full.z, partial.z),
+        column_p_values=np.minimum(1, 2 * np.minimum(full.column_p_values, partial.column_p_values)),
+        full_swap_p_value=full.p_value,
+        partial_swap_p_value=partial.p_value,
+        level=level,
+    )
+
+
+def _closeness(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Correlation and copy rate. A column of labels pools the moments of its indicators."""
+    columns = pairs.columns.cpu().numpy()
+
+    def pooled(terms: torch.Tensor) -> np.ndarray:
+        return np.bincount(columns, terms.mean(0, dtype=torch.float64).cpu().numpy())
+
+    # A changed label changes two indicators.
+    changed = pooled(pairs.values[0] != pairs.values[1]) / np.minimum(np.bincount(columns), 2)
+    centred = pairs.values - pairs.values[:, :1]
+    original, knockoff = centred.sub_(centred.mean(1, keepdim=True))
+    spread = np.sqrt(pooled(original.square()) * pooled(knockoff.square()))
+    correlation = np.divide(pooled(original * knockoff), spread, out=1.0 * (changed == 0), where=spread > 0)
+    return correlation.clip(-1, 1), 1 - changed

@@ -1,0 +1,137 @@
+"""Scikit-learn estimators and plain functions as statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._noise import derive_seed
+from .._tables import is_frame, working_dtype
+from .lasso import LassoStatistic
+from .statistic import Problem, Statistic, difference
+
+
+class FunctionStatistic(Statistic):
+    """Any `function(X, Xk, y)` as a statistic. It need not be antisymmetric.
+
+    It gets d standardised features of each table, swapped at random, in the kind of table that X is, and y as
+    given. It returns d statistics, or 2d importances: those of its first argument, then those of its second.
+    """
+
+    def __init__(self, function: Callable[[Any, Any, Any], Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable as function(X, Xk, y), not {function!r}.")
+        self.function = function
+
+    def _contrast(self, problem: Problem) -> Tensor:
+        first, second = (_like_source(half, problem) for half in problem.inputs.chunk(2, 1))
+        result = self.function(first, second, problem.y)
+        scores = result if isinstance(result, Tensor) else torch.tensor(np.array(result, dtype=np.float64))
+        d = len(problem.feature_names)
+        if scores.shape not in ((d,), (2 * d,)):
+            raise ValueError(
+                f"The statistic returned shape {tuple(scores.shape)} for tables of {d} features. Return {d} "
+                f"statistics or {2 * d} importances; groups and categories are summed for you."
+            )
+        return scores if len(scores) == d else difference(scores.double())
+
+
+class EstimatorStatistic(Statistic):
+    """Any scikit-learn estimator as a statistic. A clone of it is fitted to [X, Xk].
+
+    Importance is `abs(coef_)` or `feature_importances_`. An estimator with neither is scored by how much its
+    `score` falls on a held-out quarter of the rows when a feature is replaced by its partner.
+    """
+
+    def __init__(self, estimator: Any) -> None:
+        if not hasattr(estimator, "fit") or isinstance(estimator, type):
+            raise TypeError(f"estimator must be an instance with a fit method, not {estimator!r}.")
+        self.estimator = estimator
+
+    def _contrast(self, problem: Problem) -> Tensor:
+        Z = problem.inputs.cpu().numpy()
+        y = np.asarray(problem.y.detach().cpu() if isinstance(problem.y, Tensor) else problem.y)
+        y = y[:, 0] if y.shape[1:] == (1,) else y
+        importance = _own_importance(self._fit(Z, y, problem.seed), Z.shape[1])
+        if importance is None:
+            importance = self._replacement_importance(Z, y, problem.seed)
+        return difference(torch.tensor(importance))
+
+    def _fit(self, Z: np.ndarray, y: np.ndarray, seed: int) -> Any:
+        from sklearn.base import clone
+
+        estimator = clone(self.estimator, safe=False)
+        options = estimator.get_params() if hasattr(estimator, "get_params") else {}
+        for name, value in options.items():
+            if name.rpartition("__")[2] == "random_state" and value is None:
+                estimator.set_params(**{name: derive_seed(seed, name) % 2**32})
+        estimator.fit(Z.copy(), y.copy())
+        return estimator
+
+    def _replacement_importance(self, Z: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
+        if not hasattr(self.estimator, "score"):
+            raise TypeError(
+                f"{self.estimator!r} has no coef_, feature_importances_ or score. Pass a predictor, or a "
+                "function of (X, Xk, y)."
+            )
+        order = np.random.default_rng(derive_seed(seed, "held out")).permutation(len(Z))
+        held, training = np.split(order, [max(1, len(Z) // 4)])
+        estimator, inputs = self._fit(Z[training], y[training], seed), Z[held]
+        # The score with nothing replaced is the same for both of a pair, and drops out of their difference.
+        importance = np.empty(Z.shape[1])
+        for j in range(Z.shape[1]):
+            replaced = inputs.copy()
+            replaced[:, j] = inputs[:, j - Z.shape[1] // 2]
+            importance[j] = -estimator.score(replaced, y[held])
+        return importance
+
+
+def as_statistic(statistic: Any) -> Statistic:
+    if statistic is None:
+        return LassoStatistic()
+    if isinstance(statistic, Statistic):
+        return statistic
+    if isinstance(statistic, type):
+        raise TypeError(f"statistic must be an instance, not a class. Pass {statistic.__name__}().")
+    if isinstance(statistic, nn.Module):
+        raise TypeError("statistic is a module. Pass NeuralStatistic(model=a function that builds it).")
+    if hasattr(statistic, "fit"):
+        return EstimatorStatistic(statistic)
+    if callable(statistic):
+        return FunctionStatistic(statistic)
+    raise TypeError(
+        "statistic must be a statistic such as LassoStatistic(), a scikit-learn estimator or a function of "
+        f"(X, Xk, y), not {statistic!r}."
+    )
+
+
+def _own_importance(estimator: Any, count: int) -> np.ndarray | None:
+    """What a fitted estimator reports, if that is known to be about its `count` inputs in their order."""
+    if hasattr(estimator, "best_estimator_"):
+        return _own_importance(estimator.best_estimator_, count)
+    if hasattr(estimator, "steps"):
+        from sklearn.base import OneToOneFeatureMixin
+
+        *transforms, last = (step for _, step in estimator.steps)
+        in_order = all(isinstance(step, OneToOneFeatureMixin) for step in transforms)
+        return _own_importance(last, count) if in_order else None
+    for name in ("coef_", "feature_importances_"):
+        values = getattr(estimator, name, None)
+        if values is not None and np.shape(values)[-1:] == (count,):
+            return np.asarray(abs(values).reshape(-1, count).sum(0), dtype=np.float64).ravel()
+    return None
+
+
+def _like_source(features: Tensor, problem: Problem) -> Any:
+    source = problem.source
+    if isinstance(source, Tensor):
+        return features.to(working_dtype(source) if source.is_floating_point() else torch.get_default_dtype())
+    if is_frame(source):
+        import pandas as pd
+
+        return pd.DataFrame(features.numpy(), index=source.index, columns=list(problem.feature_names))
+    return features.numpy()

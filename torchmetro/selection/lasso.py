@@ -1,0 +1,69 @@
+"""The cross-validated lasso coefficient difference."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import whole_number
+from .._noise import generator
+from .outcome import Task, check_task, read_outcome
+from .paths import Path, least_squares_paths, logistic_paths
+from .statistic import Problem, Statistic, difference
+
+# Penalties as shares of the smallest that selects nothing, and how many are fitted between looks at the error.
+_GRID = np.geomspace(1, 1e-3, 36)
+_STRIDE = 3
+
+
+class LassoStatistic(Statistic):
+    """W = abs(coefficient of a column) - abs(coefficient of its knockoff), at a cross-validated penalty.
+
+    Numbers are fitted by least squares and classes by logistic regression, each class against the rest.
+    `task` overrules the guess between the two. The fit runs on the CPU.
+    """
+
+    def __init__(self, *, folds: int = 5, task: Task | None = None) -> None:
+        self.folds = whole_number("folds", folds, 2)
+        self.task = check_task(task)
+
+    def _contrast(self, problem: Problem) -> Tensor:
+        outcome = read_outcome(problem.y, self.task, "cpu")
+        order = torch.randperm(len(problem.inputs), generator=generator(problem.seed, "folds"))
+        if outcome.classes:
+            order = order[
+                outcome.values[order].argsort(stable=True)
+            ]  # so each fold gets its share of a class
+            targets = torch.nn.functional.one_hot(outcome.values).double()[:, int(outcome.classes == 2) :]
+        else:
+            targets = outcome.standardised()
+        Z, Y = problem.inputs.cpu()[order].numpy(), targets[order].numpy()
+        largest = np.abs(Z.T @ (Y - Y.mean(0))).max() / len(Z)
+        if largest < 1e-12:
+            return torch.zeros(Z.shape[1] // 2)
+
+        count = min(self.folds, len(Z))
+        folds = [slice(k, None, count) for k in range(count)]
+        make_paths = logistic_paths if outcome.classes else least_squares_paths
+        *validating, whole = make_paths(Z, Y, [*folds, slice(0)])
+        penalties = largest * _GRID
+        best = _cross_validate(validating, penalties)
+        if best == 0:
+            return torch.zeros(Z.shape[1] // 2)
+        for path in whole:
+            path.advance(penalties[: best + 1])
+        return difference(torch.from_numpy(sum(np.abs(path.coefficients) for path in whole)))
+
+
+def _cross_validate(folds: list[list[Path]], penalties: np.ndarray) -> int:
+    """The position of the best penalty. The costly end of the path is skipped once the error has turned up."""
+    losses = np.empty((len(folds), 0))
+    for start in range(0, len(penalties), _STRIDE):
+        stretch = penalties[start : start + _STRIDE]
+        losses = np.hstack([losses, [sum(path.advance(stretch) for path in fold) for fold in folds]])
+        best = int(losses.sum(0).argmin())
+        excess = losses[:, -1] - losses[:, best]
+        if best < losses.shape[1] - 2 and excess.mean() > 1.5 * excess.std(ddof=1) / len(folds) ** 0.5:
+            break
+    return best

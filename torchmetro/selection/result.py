@@ -1,0 +1,159 @@
+"""What `select` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .filter import tail_counts
+from .pairs import number_groups
+from .plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_PRINTED = 50
+_MOST_LABELLED = 60
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Selection:
+    """The discoveries, and the evidence behind them."""
+
+    selected: np.ndarray  # column positions, ascending
+    W: np.ndarray  # for each column, or each group in order of first appearance; the mean over draws
+    threshold: float | None  # None with several draws
+    e_values: np.ndarray | None  # shaped like W; None with one draw
+    columns: tuple[Hashable, ...]
+    groups: tuple[Hashable, ...] | None
+    fixed: tuple[int, ...]
+    fdr: float
+    plus: bool
+    draws: int
+    seed: int
+    sampler: Any
+    knockoffs: Any  # of the last draw
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The labels of the selected columns; their positions if X had none."""
+        return [self.columns[j] for j in self.selected]
+
+    @property
+    def selected_groups(self) -> list[Hashable] | None:
+        """The labels of the selected groups, or None without groups."""
+        return None if self.groups is None else list(dict.fromkeys(self.groups[j] for j in self.selected))
+
+    @property
+    def explanation(self) -> str:
+        """What the selection means or, if it is empty, why."""
+        if not len(self.selected):
+            return f"{self._why_empty()} An empty selection does not show that nothing matters."
+        if not self.plus:
+            return "Without knockoff+, only a modified false discovery rate is controlled."
+        return (
+            f"On average at most {100 * self.fdr:g}% of the {self._unit}s selected this way are false, "
+            "if the model of X is right."
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each column of X, in their order. The columns of a group share its W."""
+        import pandas as pd
+
+        units, _ = number_groups(self.groups, len(self.columns))
+        positions = np.arange(len(self.columns))
+        fields = {
+            "column": list(self.columns),
+            "group": None if self.groups is None else list(self.groups),
+            "W": self.W[units],
+            "e_value": None if self.e_values is None else self.e_values[units],
+            "selected": np.isin(positions, self.selected),
+            "fixed": np.isin(positions, self.fixed) if self.fixed else None,
+        }
+        return pd.DataFrame({name: values for name, values in fields.items() if values is not None})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw W by falling size with its threshold (e-values with several draws), and return the axes."""
+        ax = new_axes() if ax is None else ax
+        units, labels = number_groups(self.groups, len(self.columns))
+        labels = self.columns if self.groups is None else labels
+        chosen = np.isin(np.arange(len(self.W)), np.array(units)[self.selected])
+        values = self.W if self.e_values is None else self.e_values
+        order = np.lexsort((-self.W, -np.abs(values)))
+        # The small end of a wide table is noise, and would squeeze the discoveries out of sight.
+        order = order[: max(_MOST_LABELLED, 2 * chosen.sum())]
+        ax.bar(range(len(order)), values[order], color=np.where(chosen[order], HIGHLIGHT, PLAIN))
+        ax.axhline(0, color="black", linewidth=0.6)
+        line = {"color": "black", "linewidth": 1, "linestyle": "--"}
+        if self.threshold is None:
+            cutoff = len(values) / (self.fdr * max(chosen.sum(), (values > 0).sum() * (not chosen.any()), 1))
+            ax.axhline(cutoff, label=f"e-BH threshold {cutoff:.3g}", **line)
+            ax.legend(frameon=True)
+        elif math.isfinite(self.threshold):
+            ax.axhline(self.threshold, label=f"threshold ±{self.threshold:.3g}", **line)
+            ax.axhline(-self.threshold, **line)
+            ax.legend(frameon=False)
+        if len(order) <= _MOST_LABELLED:
+            ax.set_xticks(range(len(order)), [plain_text(labels[k]) for k in order], rotation=90, fontsize=7)
+        shown = f"the {len(order)} largest of {len(values)} " if len(order) < len(values) else ""
+        ax.set(title=self._headline(), xlabel=f"{shown}{self._unit}s, by falling size")
+        ax.set_ylabel("W" if self.e_values is None else "mean e-value")
+        ax.margins(x=0.01)
+        return ax
+
+    def __repr__(self) -> str:
+        import textwrap
+
+        lines = [self._headline()]
+        if len(self.selected):
+            frame = self.to_frame().iloc[self.selected].drop(columns=["selected", "fixed"], errors="ignore")
+            keys = ["W"] if self.e_values is None else ["e_value", "W"]
+            frame = frame.sort_values(keys, ascending=False, kind="stable")
+            lines.append(frame.head(_MOST_PRINTED).to_string(index=False, float_format="{:.3g}".format))
+            if len(frame) > _MOST_PRINTED:
+                lines.append(f"... and {len(frame) - _MOST_PRINTED} more; to_frame() has them all.")
+        if self.fixed:
+            lines.append(f"Adjusted for {len(self.fixed)} fixed column(s).")
+        return "\n".join([*lines, textwrap.fill(self.explanation, 110)])
+
+    @property
+    def _unit(self) -> str:
+        return "column" if self.groups is None else "group"
+
+    def _testable(self) -> int:
+        units, _ = number_groups(self.groups, len(self.columns))
+        return len(set(np.delete(units, list(self.fixed))))
+
+    def _headline(self) -> str:
+        count = len(self.selected_groups or self.selected)
+        if self.threshold is None:
+            rule = f"e-BH over {self.draws} draws"
+        else:
+            rule = "knockoff+" if self.plus else "knockoff"
+            rule += f", threshold {self.threshold:.3g}" if count else ""
+        return f"Selected {count} of {self._testable()} {self._unit}s at FDR {self.fdr:g} ({rule})"
+
+    def _why_empty(self) -> str:
+        needed = math.ceil(round(1 / self.fdr, 9)) if self.plus else 1
+        floor = f"Knockoff+ needs at least {needed} discoveries (1/fdr) to make any"
+        if self._testable() < needed:
+            return f"{floor}, and there are only {self._testable()} {self._unit}s to test. Raise fdr."
+        if not self.W.any():
+            return (
+                "Every W is 0: the statistic found nothing that predicts y, or the knockoffs are copies of X. "
+                "Try NeuralStatistic for nonlinear effects, and see diagnose(X, result.knockoffs)."
+            )
+        advice = "More rows, a higher fdr, groups for near-duplicate columns or another statistic can help."
+        if self.draws > 1:
+            return f"{floor}, and too few {self._unit}s stood out in all {self.draws} draws. {advice}"
+        _, above, below = tail_counts(self.W)
+        lead = int(above[below == 0].max(initial=0))
+        lowest = ((self.plus + below) / np.maximum(above, 1)).min()
+        reach = f" The lowest estimated FDR at any threshold is {lowest:.2g}." if lowest < 1 else ""
+        if lead == 0:
+            return f"The strongest statistic favours a knockoff, and too few favour X to outweigh it.{reach} {advice}"
+        return f"{floor}, and only {lead} {self._unit}(s) rank above every knockoff that won.{reach} {advice}"
