@@ -3,7 +3,9 @@
 from .base import Model
 from .chains import AsymmetricChain, GaussianChain, StudentTChain
 from .factors import Factor, FactorGraph
+from .gaussian import Gaussian
 from .gibbs_grid import GibbsGrid
+from .hidden import HiddenMarkov, Mixture, StudentT
 from .markov import MarkovChain
 from .spins import Ising, Potts
 from .storage import load
@@ -14,14 +16,18 @@ __all__ = [
     "Factor",
     "FactorGraph",
     "Finite",
+    "Gaussian",
     "GaussianChain",
     "GibbsGrid",
+    "HiddenMarkov",
     "Integers",
     "Ising",
     "MarkovChain",
+    "Mixture",
     "Model",
     "Potts",
     "Real",
+    "StudentT",
     "StudentTChain",
     "load",
 ]

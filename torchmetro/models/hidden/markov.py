@@ -1,0 +1,130 @@
+"""Hidden Markov models, as used for genotypes (Sesia, Sabatti and Candès 2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._noise import Noise
+from ..base import Model
+from ..markov import MarkovChain, _normalised
+from ..parameters import numbers
+from ..storage import register
+from ..support import Finite
+from .base import Draw, HiddenModel
+from .draws import categorical
+
+
+@register
+class HiddenMarkov(HiddenModel):
+    """Each column is emitted, independently of the rest, by its own state of a hidden Markov chain.
+
+    Args:
+        initial: (K,), the law of the first state.
+        transitions: (p - 1, K, K), from the state at a column (rows) to the state at the next.
+        emissions: (p, K, M), the law of each column given its state.
+        values: the M numbers that can be emitted, ascending; 0..M-1 by default.
+    """
+
+    initial: Tensor
+    transitions: Tensor
+    emissions: Tensor
+    values: Tensor
+
+    def __init__(self, initial: Any, transitions: Any, emissions: Any, *, values: Any = None) -> None:
+        path = MarkovChain(initial, transitions)
+        emissions = _checked_emissions(emissions, path.p, len(path._start))
+        values = _checked_values(values, emissions.shape[2])
+        emitted = [tuple(values[possible].tolist()) for possible in emissions.sum(1) > 0]
+        supports = {alphabet: Finite(alphabet) for alphabet in set(emitted)}
+        super().__init__(path.p, [supports[alphabet] for alphabet in emitted])
+        self._path = path
+        self.register_buffer("initial", torch.tensor(path._start))
+        self.register_buffer("transitions", torch.tensor(path._moves))
+        self.register_buffer("emissions", torch.tensor(emissions))
+        self.register_buffer("values", torch.tensor(values))
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, states={len(self.initial)}"
+
+    def _filter(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each column of the (n, p) x: the (n, K) law of its state given the columns up to it, and the
+        (n, 1) probability of its value given those before. In float64, for the sake of unlikely states.
+        """
+        codes = torch.bucketize(x.T.contiguous(), self.values[:-1].to(x))
+        belief = self.initial
+        for j, column in enumerate(codes):
+            joint = self.emissions[j].T.index_select(0, column).mul_(belief)
+            mass = joint.sum(1, keepdim=True)
+            joint /= mass.clamp_min(torch.finfo(mass.dtype).tiny)
+            yield joint, mass
+            if j < self.p - 1:
+                belief = joint @ self.transitions[j]
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        masses = torch.cat([mass for _, mass in self._filter(x.reshape(-1, self.p))], 1)
+        return masses.log_().sum(1).reshape(x.shape[:-1]).to(x.dtype)
+
+    def _log_normaliser(self) -> float:
+        return 0.0
+
+    def _emit(self, path: Tensor, uniforms: Tensor) -> Tensor:
+        """(n, p) states and as many uniforms -> values."""
+        laws = self.emissions.to(path.device)[torch.arange(self.p, device=path.device), path.long()]
+        return self.values.to(path.device)[categorical(laws, uniforms)]
+
+    def _simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        path = self._path._simulate(n, rng)
+        return self._emit(path, torch.rand(n, self.p, generator=rng, dtype=torch.float64))
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("initial", "transitions", "emissions", "values")
+        return {name: getattr(self, name) for name in names}
+
+    def _inner_models(self) -> Sequence[Model]:
+        return [self._path]
+
+    def _draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
+        """The path of states: filter forward, then draw backward."""
+        beliefs = [belief for belief, _ in self._filter(x)]
+        uniforms = noise.uniform(self.p, torch.float64)
+        states = [categorical(beliefs.pop(), uniforms[-1])]
+        for j in reversed(range(self.p - 1)):
+            onward = self.transitions[j].T.index_select(0, states[-1])
+            states.append(categorical(beliefs.pop().mul_(onward), uniforms[j]))
+        return torch.stack(states[::-1], 1)
+
+    def _knockoffs_given(
+        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+    ) -> Tensor:
+        path = inner[0](hidden.to(x.dtype), noise.child("path"))
+        fresh = self._emit(path, noise.child("emissions").uniform(self.p, torch.float64).T)
+        return torch.where(held, x, fresh.to(x.dtype))
+
+    def _row_bytes(self) -> int:
+        _, states, letters = self.emissions.shape
+        return 8 * self.p * (6 + max(states, 3 * letters))
+
+
+def _checked_emissions(emissions: Any, p: int, states: int) -> np.ndarray:
+    emissions = numbers("emissions", emissions)
+    if emissions.ndim != 3 or emissions.shape[:2] != (p, states):
+        raise ValueError(
+            f"emissions must have shape ({p}, {states}, values) to match transitions, not {emissions.shape}. "
+            f"For one matrix E throughout, write [E] * {p}."
+        )
+    return _normalised("emissions", emissions)
+
+
+def _checked_values(values: Any, count: int) -> np.ndarray:
+    values = numbers("values", range(count) if values is None else values)
+    if values.shape != (count,) or (np.diff(values) <= 0).any():
+        raise ValueError(
+            f"values must be {count} distinct numbers in ascending order, one for each entry along the last "
+            f"axis of emissions, not {values.tolist()!r:.60}."
+        )
+    return values

@@ -1,0 +1,98 @@
+"""Gaussian knockoffs in closed form: the covariance-guided proposal, which a normal law never rejects.
+
+With z the standardised row, Q the inverse correlation matrix and e standard normal, the knockoff is
+`z - S Q z + (2S - S Q S)^(1/2) e`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._noise import Noise
+from .._tiles import tiled_product
+from ..gaussian import s_vector
+from ..models.base import Model
+from ..models.gaussian import Gaussian
+from ..proposals.base import Proposal
+
+# How far below 0 rounding in a user's s may push an eigenvalue of 2 - S^(1/2) Q S^(1/2).
+_ROUNDING = 1e-5
+
+
+def closed_form_engine(
+    model: Model, proposal: Proposal | None, groups: np.ndarray, held: np.ndarray
+) -> ClosedForm | None:
+    if not isinstance(model, Gaussian):
+        return None
+    if proposal is None:
+        return ClosedForm(model, "maxent", groups, held)
+    return None
+
+
+class ClosedForm:
+    width = cells = 0  # it builds no tables
+    held_share = 0.0
+
+    def __init__(self, model: Gaussian, s: str | Tensor, groups: np.ndarray, held: np.ndarray) -> None:
+        sd, precision = model._sd.cpu(), model._precision()
+        free = torch.tensor(~held) & (sd > 0)
+        gap = _solved(s, precision, groups, free) if isinstance(s, str) else _given(s, sd, groups, free)
+        moving = (gap.diagonal() > 0).nonzero()[:, 0]
+        gap = gap[moving][:, moving]
+        pull = precision[:, moving] @ gap
+        self._model, self._moving, self._s = model, moving, s if isinstance(s, str) else "given"
+        self._drift = -pull * sd[moving]
+        self._spread = _root(2 * gap - gap @ pull[moving], gap.diagonal().sqrt()) * sd[moving]
+
+    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+        if not len(self._moving):
+            return x.clone()
+        move = tiled_product(self._model._standardise(x), self._drift.to(x))
+        move += tiled_product(noise.child("normal").normal(len(self._moving), x.dtype).T, self._spread.to(x))
+        if len(self._moving) == x.shape[1]:
+            return move.add_(x)
+        moving = self._moving.to(x.device)
+        return x.index_copy(1, moving, move.add_(x.index_select(1, moving)))
+
+    def row_bytes(self, itemsize: int) -> int:
+        return self._model.p * (16 + 3 * itemsize)  # noise passes through two int64 tensors
+
+    def describe(self) -> str:
+        return f"closed form ({self._s} s)"
+
+
+def _solved(method: str, precision: Tensor, groups: np.ndarray, free: Tensor) -> Tensor:
+    """S on the correlation scale, for the law of the free columns given the others."""
+    gap = torch.zeros_like(precision)
+    if free.any():
+        labels = groups[free.numpy()]
+        grouped = len(np.unique(labels)) < len(labels)
+        s = s_vector(method=method, precision=precision[free][:, free], groups=labels if grouped else None)
+        gap[free[:, None] & free] = (s if grouped else s.diag()).flatten()
+    return gap
+
+
+def _given(s: Tensor, sd: Tensor, groups: np.ndarray, free: Tensor) -> Tensor:
+    """A user's s as S on the correlation scale."""
+    p = len(sd)
+    if s.shape not in ((), (p,), (p, p)):
+        raise ValueError(f"s has shape {tuple(s.shape)}. Give one value for each of the {p} variables.")
+    gap = s if s.ndim == 2 else s.expand(p).diag()
+    if gap[torch.from_numpy(groups[:, None] != groups)].any():
+        raise ValueError("s must be 0 between columns of different groups. Pass the groups it was made for.")
+    scale = sd.reciprocal().where(free, 0)
+    return (gap + gap.T) / 2 * scale * scale[:, None]
+
+
+def _root(variance: Tensor, size: Tensor) -> Tensor:
+    """R with R' R = variance, which is singular at the SDP optimum. `size` evens out its rows first."""
+    values, vectors = torch.linalg.eigh(variance / size / size[:, None])
+    if (values < -_ROUNDING).any():
+        raise ValueError(
+            "s is too large for this covariance: 2 * covariance - diag(s) must be positive semidefinite. "
+            "Scale s down, or name a method such as s='maxent'."
+        )
+    # The symmetric root does not depend on the signs or the basis that eigh happens to pick.
+    return (vectors * values.clamp_min(0).sqrt()) @ vectors.T * size
