@@ -49,6 +49,9 @@ class Component:
         whole = recognise(self.graph, self.edges)
         return lay_out(*self.cells.T) if whole is None and self.cells is not None else whole
 
+    def without(self, held: np.ndarray) -> list[Component]:
+        return _split(self.edges, self.log_sizes, held)
+
 
 def components(
     p: int, edges: np.ndarray, log_sizes: np.ndarray | None, held: np.ndarray | None

@@ -25,10 +25,8 @@ class Elimination:
         return int(self.later.shape[1])
 
 
-def follow(
-    neighbours: Sequence[Iterable[int]], order: Sequence[int]
-) -> Elimination:
-    """The smallest bags that `order` allows, in O(E + p width). Nodes missing from `order` are held."""
+def later_steps(neighbours: Sequence[Iterable[int]], order: Sequence[int]) -> list[list[int]]:
+    """For each step of `order`, the later steps in its bag, ascending. Costs O(E + p width)."""
     position = [-1] * len(neighbours)
     for step, v in enumerate(order):
         position[v] = step
@@ -41,22 +39,30 @@ def follow(
         rows.append(row)
         if len(row) > 1:
             inherited.setdefault(row[0], set()).update(row[1:])
+    return rows
+
+
+def follow(neighbours: Sequence[Iterable[int]], order: Sequence[int]) -> Elimination:
+    """The smallest bags that `order` allows. Nodes missing from it are held."""
+    rows = later_steps(neighbours, order)
     nodes = np.array(order, dtype=np.int64)
-    lengths = np.zeros(len(neighbours), dtype=np.int64)
-    lengths[nodes] = [len(row) for row in rows]
-    by_node = chain.from_iterable(rows[step] for step in position if step >= 0)
+    lengths = np.array([len(row) for row in rows], dtype=np.int64)
     later = np.full((len(neighbours), lengths.max(initial=0)), -1, dtype=np.int64)
-    later[np.arange(later.shape[1]) < lengths[:, None]] = nodes[np.fromiter(by_node, dtype=np.int64)]
+    steps, slots = np.nonzero(np.arange(later.shape[1]) < lengths[:, None])
+    later[nodes[steps], slots] = nodes[np.fromiter(chain.from_iterable(rows), dtype=np.int64)]
     return Elimination(nodes, later)
 
 
 def assemble(p: int, parts: Sequence[tuple[np.ndarray, Elimination]]) -> Elimination:
-    """Join disjoint parts. Each is a (copies, n) array of nodes, and an elimination of 0..n-1 for all copies."""
+    """Join disjoint parts: each a (copies, n) array of nodes, with one elimination of 0..n-1 for all copies."""
+    if len(parts) == 1 and np.array_equal(parts[0][0], np.arange(p)[None]):
+        return parts[0][1]
     later = np.full((p, max((part.width for _, part in parts), default=0)), -1, dtype=np.int64)
     orders = [np.empty(0, dtype=np.int64)]
     for copies, part in parts:
-        later[copies, : part.width] = np.where(part.later < 0, -1, copies[:, part.later])
-        orders.append(copies[:, part.order].ravel())
+        padded = np.concatenate([copies, np.full((len(copies), 1), -1)], axis=1)  # index -1 stays -1
+        later[copies, : part.width] = padded.take(part.later, axis=1)
+        orders.append(copies.take(part.order, axis=1).ravel())
     return Elimination(np.concatenate(orders), later)
 
 
