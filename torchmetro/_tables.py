@@ -57,6 +57,14 @@ class Table:
         labelled = np.column_stack(list(decode_columns(array, self.schema)))
         return labelled.astype(object if self.source.dtype == object else self.source.dtype.kind)
 
+    def per_column(self, numbers: Tensor) -> Any:
+        """One number per column, as a tensor, an array or a series to match the source."""
+        if isinstance(self.source, Tensor):
+            return numbers
+        if is_frame(self.source):
+            return sys.modules["pandas"].Series(numbers.numpy(), index=self.source.columns)
+        return numbers.numpy()
+
     def _restore_frame(self, array: np.ndarray) -> Any:
         import pandas as pd
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import Model
+from .simulation.general import run_chains
 from .simulation.junction import log_normaliser, simulate_exactly
 from .support import Support
 
@@ -43,6 +44,8 @@ class Factor(nn.Module):
             raise TypeError(f"log_potential must be a function, not {type(log_potential).__name__}.")
         self.register_buffer("variables", cliques.long())
         self.log_potential = log_potential
+        # A slice is several times faster than a gather along the last axis.
+        self._runs = [_as_slice(column) for column in cliques.T]
         self._n_params = len(params)
         for i, param in enumerate(map(_as_tensor, params)):
             if param.shape not in ((), (len(cliques),)):
@@ -61,7 +64,10 @@ class Factor(nn.Module):
 
     def _terms(self, x: Tensor) -> Tensor:
         """(..., p) -> (..., F), the log-potential of each clique."""
-        values = [x.index_select(-1, column) for column in self.variables.T]
+        values = [
+            x.index_select(-1, column) if run is None else x[..., run].clone()
+            for column, run in zip(self.variables.T, self._runs, strict=True)
+        ]
         params = [param.to(x.dtype) if param.is_floating_point() else param for param in self.params]
         return self._call(values, params, values[0].shape)
 
@@ -117,6 +123,10 @@ class FactorGraph(Model):
         rows = simulate_exactly(self, n, rng)
         return self._run_chains(n, rng) if rows is None else rows
 
+    def _run_chains(self, n: int, rng: torch.Generator) -> Tensor:
+        """`_simulate` where no exact draw is affordable."""
+        return run_chains(self, n, rng)
+
     def _log_normaliser(self) -> float:
         return log_normaliser(self)
 
@@ -125,3 +135,8 @@ def _as_tensor(values: Any) -> Tensor:
     """A private copy: float64 for floats."""
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def _as_slice(column: Tensor) -> slice | None:
+    consecutive = len(column) and bool((column.diff() == 1).all())
+    return slice(int(column[0]), int(column[-1]) + 1) if consecutive else None

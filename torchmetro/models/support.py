@@ -136,12 +136,21 @@ def by_support(supports: Sequence[Support]) -> dict[Support, list[int]]:
     return variables
 
 
-def inside(x: Tensor, supports: Sequence[Support]) -> Tensor:
-    """Which entries of the floating-point (..., p) tensor lie in their variable's support."""
+def inside(x: Tensor, supports: Sequence[Support], *, interior: bool = False) -> Tensor:
+    """Which entries of the floating-point (..., p) tensor lie in their variable's support.
+
+    `interior` leaves out the ends of real intervals, where a density may be infinite.
+    """
+
+    def test(support: Support, values: Tensor) -> Tensor:
+        if interior and isinstance(support, Real):
+            return (values > support.low) & (values < support.high)
+        return support._contains(values)
+
     alike = by_support(supports)
     if len(alike) == 1:
-        return supports[0]._contains(x)
+        return test(supports[0], x)
     result = torch.empty_like(x, dtype=torch.bool)
     for support, variables in alike.items():
-        result[..., variables] = support._contains(x[..., variables])
+        result[..., variables] = test(support, x[..., variables])
     return result

@@ -13,15 +13,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from .._noise import Draws
 from ..graph.elimination import Elimination
 from ..models.base import Model
 from ..models.support import Support
+
+K = TypeVar("K")
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,6 @@ class Setting:
     members: np.ndarray  # (units, largest group): the columns of each unit, padded with -1
     elimination: Elimination  # over units; those that it leaves out are held fixed
     kinds: np.ndarray  # (units,): units of one kind have the same supports, in the same order
-    trial: Callable[[Proposal], tuple[Tensor, Tensor]]  # pilot rows, and their knockoffs by a proposal
 
     def columns(self, units: np.ndarray) -> np.ndarray:
         columns = self.members[units]
@@ -42,21 +44,46 @@ class Setting:
     def supports(self, unit: int) -> tuple[Support, ...]:
         return tuple(self.model.support[column % self.model.p] for column in self.columns(np.array(unit)))
 
+    def cells(self, sizes: np.ndarray) -> np.ndarray:
+        """The cells per row in each unit's table, as floats, if lattices have these sizes."""
+        return sizes * np.append(sizes, 1.0)[self.elimination.later].prod(1)
+
+    def split(self, units: np.ndarray, key: Callable[[tuple[Support, ...]], K]) -> dict[K, np.ndarray]:
+        """`units`, shared out by a function of their supports."""
+        kinds = self.kinds[units]
+        shares: dict[K, list[int]] = {}
+        for kind, first in zip(*np.unique(kinds, return_index=True), strict=True):
+            shares.setdefault(key(self.supports(units[first])), []).append(kind)
+        return {value: units[np.isin(kinds, share)] for value, share in shares.items()}
+
 
 class Lattice(NamedTuple):
-    """The values that some columns may take in the tables. Point 0 is the observed value, bit for bit."""
+    """The values that some columns may take in the tables. The sweep sets point 0 to the observed value."""
 
     values: Tensor  # (size, columns, rows), all inside the supports
     log_weight: Tensor | None = None  # the same shape, added to the table; -inf bars a point
 
 
 class Step(NamedTuple):
-    """The inputs of G like steps that run as one."""
+    """The inputs of G like steps that run as one.
 
-    table: Tensor  # (size, *later units' sizes, G, rows); the kernel may overwrite it
+    The table holds positive weights along the unit's own lattice, up to a factor that may differ for each
+    value of the later units. A point of zero density has a weight too small ever to be drawn.
+    """
+
+    table: Tensor  # (size, *later units' sizes, G, rows); all but point 0 may be overwritten
     observed: Tensor  # (size, G, rows): the view of `table` at the later units' observed values
     uniforms: tuple[Tensor, ...]  # `Kernel.uniforms` of (G, rows)
     extras: tuple[Tensor, ...]  # from `Kernel.extras`, (..., G, rows or 1)
+
+    @property
+    def at_observed(self) -> tuple[int, ...]:
+        """Indexes a (*later units' sizes, G, rows) tensor at the observed values."""
+        return (0,) * (self.table.ndim - 3)
+
+    def across(self, per_point: Tensor) -> Tensor:
+        """A (size, G, rows) tensor, viewed so as to broadcast against the table."""
+        return per_point.view(per_point.shape[0], *(1,) * (self.table.ndim - 3), *per_point.shape[1:])
 
 
 class Kernel(nn.Module):
@@ -66,23 +93,33 @@ class Kernel(nn.Module):
     """
 
     uniforms = 1  # random numbers that a step uses
-    # If true, tables hold positive weights, each column known only up to a factor. If false, logarithms.
-    takes_weights = True
+    lessons = 0  # rounds of `learn` that it wants
+    spans_support = False  # whether the lattice is the whole of a finite support, with no log-weights
 
     def __init__(self, units: np.ndarray, size: int) -> None:
         super().__init__()
         self.units, self.size = units, size
+
+    def keep(self, name: str, values: Tensor | np.ndarray) -> None:
+        """Keep one number per column, as a (columns, 1) buffer."""
+        self.register_buffer(name, torch.as_tensor(values, dtype=torch.float64)[:, None])
+
+    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> None:
+        """Tune the buffers, given (rows, p) simulated rows and their knockoffs under the present tuning."""
 
     def begin(self, x: Tensor, draws: Draws) -> Any:
         """Whatever `lattice` and `coupling` need, worked out before the sweep from the (columns, rows) x."""
         return x
 
     def lattice(self, state: Any, columns: Tensor) -> Lattice:
-        """The lattices of these columns. Point i of a unit is point i of each of its columns."""
+        """The lattices of these columns, as new tensors. Point i of a unit is point i of each of its columns."""
         raise NotImplementedError
 
-    def coupling(self, state: Any, bags: Tensor) -> Tensor | None:
-        """A log-term to add to the tables of the (1 + later, G) units, where a proposal looks at later ones."""
+    def coupling(self, state: Any, bags: Tensor, members: Tensor) -> Tensor | None:
+        """A log-term to add to G tables, for a proposal that looks at the later units.
+
+        `bags` is their (1 + later, G) units, and `members` the (group size, G) columns that they move.
+        """
         return None
 
     def extras(self, state: Any, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
@@ -92,8 +129,8 @@ class Kernel(nn.Module):
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
         """Draw each row's move from `step.observed`, and score that move under the whole table.
 
-        Returns the (G, rows) int64 lattice point moved to, and the (*later units' sizes, G, rows) probability
-        of everything that was drawn, up to a factor that is the same along the later units' axes.
+        Returns the (G, rows) lattice point moved to, in the table's dtype, and a new (*later units' sizes,
+        G, rows) tensor: the probability of everything that was drawn.
         """
         raise NotImplementedError
 
@@ -106,11 +143,11 @@ class Proposal:
         return [(self, setting.elimination.order)]
 
     def _lattice_size(self, supports: tuple[Support, ...]) -> int:
-        """The lattice size of a unit with these supports. Cheap; raises ValueError if it cannot be moved."""
+        """The largest lattice that a unit with these supports may get. Raises if it cannot be moved."""
         raise NotImplementedError
 
     def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        """Kernels that share out `units`, with the sizes that `_lattice_size` promised."""
+        """Kernels that share out `units`."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

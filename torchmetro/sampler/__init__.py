@@ -1,0 +1,5 @@
+"""The plan, the sweep, and `Metro`."""
+
+from .metro import Metro
+
+__all__ = ["Metro"]

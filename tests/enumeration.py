@@ -1,0 +1,140 @@
+"""The exact joint law of (X, knockoffs), by driving the real engine down every branch.
+
+Random numbers are replaced by tags that say which decision of which row they are for, and each decision
+function by one that takes a scripted outcome and notes the probabilities that it was handed.
+"""
+
+import itertools
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import numpy as np
+import torch
+
+from torchmetro._noise import Draws
+from torchmetro.models.support import states
+from torchmetro.proposals import decisions
+from torchmetro.sampler import engine
+
+EXACT = 1e-12
+_ROWS = 2**26  # a tag is decision * _ROWS + row
+_NEVER = 1e-60  # the engine gives a point of zero density a weight of about 1e-130
+
+
+def _flip(probability):
+    return torch.stack([1 - probability, probability])
+
+
+def _whole(count):
+    count = count.clamp_min(1)
+    return (torch.arange(int(count.max()))[:, None, None] < count) / count
+
+
+def _pick(weights):
+    return weights / weights.sum(0)
+
+
+def _locate(weights, start, length):
+    ends, circle = weights.cumsum(0), weights.sum(0)
+    shares = sum(
+        (
+            torch.minimum(ends + turn * circle, start + length)
+            - torch.maximum(ends - weights + turn * circle, start)
+        )
+        .clamp_min(0)
+        .minimum(weights)
+        for turn in (-1, 0, 1)
+    )
+    return shares / shares.sum(0)
+
+
+# (module, function, law): law takes the function's arguments less the last, the random number, and returns
+# the (outcomes, G, rows) probabilities of the outcomes 0, 1, ...
+DECISIONS = [(decisions, law.__name__[1:], law) for law in (_flip, _whole, _pick, _locate)]
+
+
+class _Script:
+    def __init__(self, p, pattern):
+        self.p, self.pattern = p, pattern
+        self.purposes, self.outcomes = {}, {}
+        self.open, self.open_law = None, []
+
+    def tags(self, draws, purpose, columns):
+        number = self.purposes.setdefault(purpose, len(self.purposes))
+        rows = draws._noise.positions.view(len(draws._row_keys), -1)[columns // self.p]
+        tags = (number * self.p + columns[:, None] % self.p) * _ROWS + rows
+        return tags.masked_fill((columns // self.p != self.pattern)[:, None], -1).double()
+
+    def decide(self, law, tags):
+        law = law.expand(len(law), *tags.shape)
+        outcome = law.nan_to_num().argmax(0).double()
+        for g, tag in enumerate(tags.long()):
+            decision, rows = int(tag[0]) // _ROWS, tag % _ROWS
+            if decision in self.outcomes:
+                outcome[g] = self.outcomes[decision][rows]
+            elif decision >= 0 and self.open in (None, decision):
+                self.open = decision
+                self.open_law.append((rows, law[:, g].T.clone()))
+        return outcome
+
+
+def all_rows(model):
+    """Every row of positive probability, and that probability."""
+    x = torch.tensor(list(itertools.product(*map(states, model.support))), dtype=torch.float64)
+    mass = model.log_prob(x).softmax(0)
+    return x[mass > 0], mass[mass > 0]
+
+
+def joint_law(sampler, extra=()):
+    """(x, knockoffs, probability) of every branch. `extra` adds to DECISIONS."""
+    copies = sampler._engine.setting.copies
+    branches = [_branches(sampler, pattern, [*DECISIONS, *extra]) for pattern in range(copies)]
+    x, knockoffs, mass = map(torch.cat, zip(*branches, strict=True))
+    return x, knockoffs, mass / copies
+
+
+def _branches(sampler, pattern, laws):
+    script = _Script(sampler.model.p, pattern)
+    x, mass = all_rows(sampler.model)
+    with ExitStack() as stack:
+        for method in ("uniform", "normal"):
+            stack.enter_context(patch.object(Draws, method, lambda *args: script.tags(*args)))
+        stack.enter_context(patch.object(engine, "_patterns", lambda noise, _: noise.positions * 0 + pattern))
+        for module, name, law in laws:
+            forced = lambda *args, law=law: script.decide(law(*args[:-1]), args[-1])  # noqa: E731
+            stack.enter_context(patch.object(module, name, forced))
+        while True:
+            script.open, script.open_law = None, []
+            knockoffs = sampler.sample(x, seed=0)
+            if script.open is None:
+                return x, knockoffs, mass
+            law = torch.zeros(len(x), max(part.shape[1] for _, part in script.open_law), dtype=torch.float64)
+            for rows, part in script.open_law:
+                law[rows, : part.shape[1]] = part
+            rows, outcomes = (law * mass[:, None] > _NEVER).nonzero().T
+            x, mass = x[rows], mass[rows] * law[rows, outcomes]
+            script.outcomes = {decision: made[rows] for decision, made in script.outcomes.items()}
+            script.outcomes[script.open] = outcomes.double()
+
+
+def law_swap_error(x, knockoffs, mass, groups=None):
+    """The largest change in the probability of a pair when one column, or one group, is swapped."""
+    labels = list(range(x.shape[1]) if groups is None else groups)
+    values, codes = np.unique(torch.cat([x, knockoffs], 1).numpy(), return_inverse=True)
+    assert len(values) ** (2 * len(labels)) < 2**63
+    first, second = np.split(codes.reshape(len(x), -1), 2, 1)
+    place = len(values) ** np.arange(2 * len(labels))
+    worst = abs(float(mass.sum()) - 1)
+    for label in set(labels):
+        swap = np.array([one == label for one in labels])
+        swapped = np.hstack([np.where(swap, second, first), np.where(swap, first, second)])
+        _, pair = np.unique(np.vstack([np.hstack([first, second]), swapped]) @ place, return_inverse=True)
+        worst = max(worst, np.abs(np.bincount(pair, np.concatenate([mass, -mass]))).max())
+    return worst
+
+
+def swap_error(sampler, extra=()):
+    """`law_swap_error` of a sampler, which must also move something: copying X passes any swap test."""
+    x, knockoffs, mass = joint_law(sampler, extra)
+    assert float(mass @ (x != knockoffs).any(1).double()) > 1e-3
+    return law_swap_error(x, knockoffs, mass, sampler.groups)

@@ -1,0 +1,113 @@
+"""Metropolis-Hastings: one proposal per unit, drawn before the sweep, then accepted or rejected."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import fraction
+from .._noise import Draws
+from ..models.support import Support, inside
+from . import decisions
+from .base import Kernel, Lattice, Proposal, Setting, Step
+from .coordinates import BARRED
+
+
+class TwoPointKernel(Kernel):
+    """The accept/reject step on the lattice {x, x*}. Proposal densities enter as log-weights or coupling."""
+
+    def __init__(self, units: np.ndarray, gamma: float) -> None:
+        super().__init__(units, 2)
+        self.gamma = gamma
+
+    def step(self, step: Step) -> tuple[Tensor, Tensor]:
+        stay, move = step.table.unbind()
+        return accept_or_reject(move / stay, self.gamma, step.uniforms[0], step)
+
+
+def accept_or_reject(ratio: Tensor, gamma: float, uniform: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    """Whether each row accepts, and the probability of that outcome everywhere. Overwrites `ratio`."""
+    acceptance = ratio.clamp_max_(1.0)
+    if gamma < 1:
+        acceptance *= gamma
+    accepted = decisions.flip(acceptance[step.at_observed], uniform)
+    return accepted, acceptance.add_(accepted - 1).abs_()
+
+
+class MetropolisHastings(Proposal):
+    """Subclass this to write your own proposal, with `propose` and, unless it is symmetric, `log_density`.
+
+    A proposal sees only the variable's own value, which makes it faithful: the knockoffs are exact whenever
+    `log_density` is the law of `propose`. A value outside the support is rejected. In a group, each column
+    is proposed on its own and all are accepted together.
+
+    Args:
+        gamma: a proposal is accepted with probability `gamma * min(1, ratio)`.
+    """
+
+    gamma = 1.0
+
+    def __init__(self, gamma: float = 1.0) -> None:
+        self.gamma = fraction("gamma", gamma, one=True)
+
+    def propose(self, x: Tensor, uniform: Tensor) -> Tensor:
+        """Proposed values for the (rows, p) tensor x, elementwise.
+
+        `uniform` has the same shape, lies strictly between 0 and 1, and must be the only source of chance.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define propose(self, x, uniform).")
+
+    def log_density(self, new: Tensor, old: Tensor) -> Tensor:
+        """log q(new | old), elementwise, up to a constant per column. The default suits a symmetric q."""
+        return torch.zeros_like(new)
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        return 2
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        return [_UserKernel(self, setting, units)]
+
+
+class _Proposed(NamedTuple):
+    values: Tensor  # (2, columns, rows)
+    log_weight: Tensor
+
+
+class _UserKernel(TwoPointKernel):
+    def __init__(self, proposal: MetropolisHastings, setting: Setting, units: np.ndarray) -> None:
+        super().__init__(units, proposal.gamma)
+        self.proposal, self.support = proposal, setting.model.support
+
+    def begin(self, x: Tensor, draws: Draws) -> _Proposed:
+        def by_row(columns: Tensor) -> Tensor:
+            return columns.view(-1, len(self.support), x.shape[1]).transpose(1, 2).flatten(0, 1)
+
+        def by_column(rows: Tensor) -> Tensor:
+            return rows.reshape(-1, x.shape[1], len(self.support)).transpose(1, 2).flatten(0, 1)
+
+        old = by_row(x)
+        uniform = by_row(draws.uniform("propose", torch.arange(len(x), device=x.device)))
+        new = self._checked("propose", self.proposal.propose(old.clone(), uniform), old)
+        allowed = inside(new, self.support, interior=True)
+        new = torch.where(allowed, new, old)
+        forward, reverse = (
+            self._checked("log_density", self.proposal.log_density(a.clone(), b.clone()), old)
+            for a, b in ((new, old), (old, new))
+        )
+        # The forward density is the same whatever the later variables are, so only the ratio matters.
+        log_ratio = by_column((reverse - forward).masked_fill_(~allowed, BARRED))
+        return _Proposed(torch.stack([x, by_column(new)]), torch.stack([torch.zeros_like(x), log_ratio]))
+
+    def lattice(self, state: _Proposed, columns: Tensor) -> Lattice:
+        return Lattice(state.values.index_select(1, columns), state.log_weight.index_select(1, columns))
+
+    def _checked(self, method: str, result: Any, like: Tensor) -> Tensor:
+        if not isinstance(result, Tensor) or result.shape != like.shape:
+            raise ValueError(
+                f"{type(self.proposal).__name__}.{method} must return a tensor of its arguments' shape "
+                f"{tuple(like.shape)}, not {tuple(getattr(result, 'shape', ()))}. Work elementwise."
+            )
+        return result.to(like.dtype)

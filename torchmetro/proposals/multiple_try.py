@@ -1,0 +1,135 @@
+"""Multiple-try Metropolis over the points x + k * step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import fraction, whole_number
+from .._tables import describe_column
+from ..models.support import Support
+from . import decisions
+from .base import Kernel, Lattice, Proposal, Setting, Step
+from .coordinates import Coordinates, positive, rotation
+from .metropolis import accept_or_reject
+
+
+class MultipleTry(Proposal):
+    """Chooses among `m` evenly spaced candidates on each side of the observed value, by their density.
+
+    A group moves as one along a line, each column by its own step, up or down as it covaries with the first.
+
+    Args:
+        m: candidates on each side. A lattice has `4 * m + 1` points, or fewer if the support has.
+        step: their spacing, for all variables or for each; for a discrete variable, a whole number of places
+            in its support. By default 1.5 standard deviations of the variable given the others.
+        gamma: the choice is accepted with probability `gamma * min(1, ratio)`.
+    """
+
+    def __init__(self, m: int = 4, step: Any = None, gamma: float = 0.999) -> None:
+        self.m = whole_number("m", m, 1)
+        self.step = positive("step", step)
+        self.gamma = fraction("gamma", gamma, one=True)
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        return int(min(4 * self.m + 1, supports[0].size if len(supports) == 1 else np.inf))
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        line = Coordinates(setting, units)
+        step = self._steps(setting, units, line)
+        members = setting.members[units]
+        # Where the support holds fewer points of the line than 4m + 1, the lattice lists just those.
+        reachable = (((line.high - line.low + 1)[:, 0] / step).ceil().clamp_min(2)).numpy()[members[:, 0]]
+        listed = (line.discrete[:, 0].numpy()[members[:, 0]] > 0) & (members[:, 1:] < 0).all(1)
+        sizes = np.where(listed, np.minimum(reachable, 4 * self.m + 1), 4 * self.m + 1).astype(int)
+        return [
+            (_LineKernel if size == 4 * self.m + 1 else _ShortLineKernel)(
+                self, units[sizes == size], size, line, step
+            )
+            for size in np.unique(sizes).tolist()
+        ]
+
+    def _steps(self, setting: Setting, units: np.ndarray, line: Coordinates) -> Tensor:
+        discrete, model = line.discrete[:, 0] > 0, setting.model
+        if self.step is None:
+            step = 1.5 * line.spread(setting)
+            step = torch.where(discrete, step.round().clamp_min(1), step)
+        else:
+            step = line.per_column("step", self.step, setting)
+            for column in (discrete & (step.frac() != 0)).nonzero()[:1, 0].tolist():
+                raise ValueError(
+                    f"step is {float(step[column])} for the discrete {describe_column(column % model.p, model.names)}. "
+                    "Give a whole number of places in its support."
+                )
+        members = setting.members[units]
+        unit, place = np.nonzero(members[:, 1:] >= 0)
+        if len(unit):
+            others = members[unit, place + 1]
+            step[others[model._covariance(members[unit, 0] % model.p, others % model.p) < 0]] *= -1
+        return step
+
+
+class _LineKernel(Kernel):
+    """The lattice is x, then its 2m candidates, then the 2m further points that theirs may include."""
+
+    uniforms = 2
+    spacing: Tensor
+    offsets: Tensor
+
+    def __init__(
+        self, tries: MultipleTry, units: np.ndarray, size: int, line: Coordinates, step: Tensor
+    ) -> None:
+        super().__init__(units, size)
+        self.m, self.gamma, self.line = tries.m, tries.gamma, line
+        self.keep("spacing", step)
+        offsets = sorted(range(-2 * self.m, 2 * self.m + 1), key=abs)
+        self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.float64)[:, None, None])
+
+    def lattice(self, state: Tensor, columns: Tensor) -> Lattice:
+        observed = self.line.of(state.index_select(0, columns), columns)
+        return self.line.lattice(self._offsets(observed, columns) * self.spacing[columns] + observed, columns)
+
+    def step(self, step: Step) -> tuple[Tensor, Tensor]:
+        choice, offsets, forward = self._choose(step)
+        chosen = decisions.take(step.table, choice).div_(forward)
+        around = self._candidates(offsets - decisions.take(offsets, choice))
+        # The observed value is always among the choice's candidates, and its weight must survive.
+        others = step.table[1:].mul_(step.across(around[1:]))
+        reverse = decisions.total(others, overwrite=True).add_(step.table[0])
+        accepted, probability = accept_or_reject(forward.div_(reverse), self.gamma, step.uniforms[1], step)
+        return choice.mul_(accepted), probability.mul_(chosen)
+
+    def _offsets(self, observed: Tensor, columns: Tensor) -> Tensor:
+        """How many steps each lattice point lies from the observed value."""
+        return self.offsets
+
+    def _choose(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        """The chosen candidate, every point's offset, and the candidates' total weight."""
+        candidates = slice(1, 2 * self.m + 1)
+        choice = decisions.pick(step.observed[candidates], step.uniforms[0]).add_(1)
+        return choice, self.offsets.expand_as(step.observed), decisions.total(step.table[candidates])
+
+    def _candidates(self, offsets: Tensor) -> Tensor:
+        """1.0 at offsets of 1 to m steps either way, else 0.0."""
+        distance = offsets.abs()
+        return distance.mul_(self.m + 1 - distance).clamp_(0, 1)
+
+
+class _ShortLineKernel(_LineKernel):
+    """The lattice is every point of the line within a finite support, from x upward and round again."""
+
+    def extras(self, state: Tensor, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+        offsets = self._offsets(self.line.of(values[0], columns), columns)
+        return offsets, self._candidates(offsets)
+
+    def _offsets(self, observed: Tensor, columns: Tensor) -> Tensor:
+        place = (observed - self.line.low[columns]).div_(self.spacing[columns]).floor_()
+        return rotation(place, self.size)
+
+    def _choose(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        offsets, candidates = step.extras
+        choice = decisions.pick(step.observed * candidates, step.uniforms[0])
+        return choice, offsets, decisions.total(step.table * step.across(candidates), overwrite=True)

@@ -1,0 +1,81 @@
+"""A symmetric step from the observed value."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import fraction
+from .._noise import Draws
+from ..models.support import Real, Support
+from . import decisions
+from .base import Kernel, Lattice, Proposal, Setting
+from .coordinates import Coordinates, positive
+from .metropolis import TwoPointKernel
+
+
+class RandomWalk(Proposal):
+    """Metropolis with a normal step; the cheapest proposal, with two lattice points.
+
+    A discrete variable moves by 1 to `2 * scale - 1` places (at least 1) up or down its support, each as
+    likely, and wraps round if the support is finite.
+
+    Args:
+        scale: the step's standard deviation, for all variables or for each. By default twice the variable's
+            standard deviation given the others, shared out among the columns of a group.
+        gamma: a proposal is accepted with probability `gamma * min(1, ratio)`.
+    """
+
+    def __init__(self, scale: Any = None, gamma: float = 1.0) -> None:
+        self.scale = positive("scale", scale)
+        self.gamma = fraction("gamma", gamma, one=True)
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        return 2
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        return [_WalkKernel(self, setting, units)]
+
+
+class _WalkKernel(TwoPointKernel):
+    scale: Tensor
+    reach: Tensor
+    period: Tensor
+    first: Tensor
+
+    def __init__(self, walk: RandomWalk, setting: Setting, units: np.ndarray) -> None:
+        super().__init__(units, walk.gamma)
+        self.line = line = Coordinates(setting, units)
+        if walk.scale is None:
+            scale = 2 * line.spread(setting)
+            sizes = (setting.members >= 0).sum(1)
+            scale[setting.members[setting.members >= 0]] /= torch.from_numpy(np.repeat(sizes, sizes)).sqrt()
+        else:
+            scale = line.per_column("scale", walk.scale, setting)
+        discrete, size = line.discrete[:, 0], (line.high - line.low + 1)[:, 0]
+        wraps = (discrete > 0) & size.isfinite()
+        self.keep("scale", scale * (1 - discrete))
+        self.keep("reach", torch.minimum((2 * scale - 1).round(), (size / 2).floor()).clamp_min(1) * discrete)
+        self.keep("period", size.where(wraps, 0))
+        self.keep("first", line.low[:, 0].where(wraps, 0))
+        real = {isinstance(support, Real) for support in setting.model.support}
+        self.any_real, self.any_discrete = True in real, False in real
+
+    def begin(self, x: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
+        columns = torch.arange(len(x), device=x.device)
+        old = new = self.line.of(x, columns)
+        if self.any_real:
+            new = draws.normal("walk", columns).mul_(self.scale).add_(new)
+        if self.any_discrete:
+            jump = decisions.whole(2 * self.reach, draws.uniform("jump", columns)).sub_(self.reach)
+            new = new + jump + (jump >= 0) * self.line.discrete
+            turns = ((new - self.first) / self.period.masked_fill(self.period == 0, math.inf)).floor_()
+            new -= turns * self.period
+        return old, new
+
+    def lattice(self, state: tuple[Tensor, Tensor], columns: Tensor) -> Lattice:
+        return self.line.lattice(torch.stack([side.index_select(0, columns) for side in state]), columns)

@@ -1,0 +1,68 @@
+"""Sequential conditional independent pairs: an exact draw over the whole of a finite support."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models.support import Support
+from . import decisions
+from .base import Kernel, Lattice, Proposal, Setting, Step
+from .coordinates import Coordinates
+
+
+class SCIP(Proposal):
+    """Draws each knockoff afresh from its conditional law. For finite supports, and groups of them."""
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        count = count_states(supports)
+        if math.isinf(count):
+            endless = next(support for support in supports if math.isinf(support.size))
+            raise ValueError(f"SCIP needs finite supports, not {endless}. Leave `proposal` out to mix kinds.")
+        return int(count)
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        return [
+            SupportKernel(setting, share, size)
+            for size, share in setting.split(units, self._lattice_size).items()
+        ]
+
+
+def count_states(supports: tuple[Support, ...]) -> float:
+    return math.prod(float(support.size) for support in supports)
+
+
+class SupportKernel(Kernel):
+    """The lattice is every state in turn, from the observed one upward and round again from the lowest."""
+
+    spans_support = True
+    stride: Tensor
+    points: Tensor
+
+    def __init__(self, setting: Setting, units: np.ndarray, size: int) -> None:
+        super().__init__(units, size)
+        self.line = Coordinates(setting, units)
+        members = setting.members[units]
+        self.grouped = bool((members[:, 1:] >= 0).any())
+        # A group's columns turn like the digits of a counter.
+        sizes = np.where(members >= 0, (self.line.high - self.line.low + 1)[:, 0].numpy()[members], 1)
+        stride = np.ones(len(self.line.low))
+        stride[members[members >= 0]] = (sizes.cumprod(1) / sizes)[members >= 0]
+        self.keep("stride", stride)
+        self.register_buffer("points", torch.arange(size, dtype=torch.float64)[:, None, None])
+
+    def lattice(self, state: Tensor, columns: Tensor) -> Lattice:
+        low, high = self.line.low[columns], self.line.high[columns]
+        size = high - low + 1
+        turns = (
+            (self.points / self.stride[columns]).floor_().remainder_(size) if self.grouped else self.points
+        )
+        ranks = self.line.of(state.index_select(0, columns), columns) + turns
+        return Lattice(self.line.values(ranks.sub_(decisions.below(high, ranks).mul_(size)), columns))
+
+    def step(self, step: Step) -> tuple[Tensor, Tensor]:
+        choice = decisions.pick(step.observed, step.uniforms[0])
+        return choice, decisions.take(step.table, choice).div_(decisions.total(step.table))

@@ -1,0 +1,134 @@
+"""From a model's graph to an order of steps whose tables fit in memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..graph import Elimination, cut, eliminate, stack
+from ..models.base import Model
+from ..models.support import by_support
+from ..proposals.base import Proposal, Setting
+
+# Left to itself, the sampler keeps tables small enough for a block of this many float64 rows.
+COMFORTABLE_ROWS = 64
+# A step's table, and the temporaries of a potential and a kernel.
+WORKING_COPIES = 3
+# The input, the output, and what a proposal works out before the sweep.
+ROW_COPIES = 12
+
+
+@dataclass(frozen=True)
+class Layout:
+    setting: Setting
+    assignment: list[tuple[Proposal, np.ndarray]]
+    sizes: np.ndarray  # an upper bound on each unit's lattice size; 1 if it is held
+    held_share: float  # of all entries, in separators
+
+    def table_cells(self, sizes: np.ndarray) -> float:
+        """The most cells per row that tables and waiting messages hold at once."""
+        order, later = self.setting.elimination.order, self.setting.elimination.later
+        if not len(order):
+            return 0.0
+        cells = self.setting.cells(sizes)[order]
+        if not np.isfinite(cells).all():
+            return math.inf
+        waiting = np.zeros(len(sizes) + 1)
+        if later.shape[1]:
+            sent = np.where(later[order, 0] >= 0, cells / sizes[order], 0)
+            waiting[order] += sent
+            np.subtract.at(waiting, later[order, 0], sent)
+        return float((waiting[order].cumsum() + WORKING_COPIES * cells).max())
+
+
+def lay_out(
+    model: Model,
+    proposal: Proposal,
+    groups: np.ndarray,
+    fixed: np.ndarray,
+    max_width: int | None,
+    budget: int,
+) -> Layout:
+    """Order the units, cutting the graph to `max_width` or, if that is None, as far as the budget demands."""
+    units = _Units(model, proposal, groups, fixed)
+    if max_width is None:
+        layout = _widest_that_fits(units, budget / (8 * COMFORTABLE_ROWS))
+    else:
+        layout = units.cut(max_width)
+    needed = 8 * layout.table_cells(layout.sizes)
+    if needed > budget:
+        width = layout.setting.elimination.width
+        remedy = "Lower max_width" if width else "Use smaller groups"
+        raise ValueError(
+            f"At width {width}, {proposal!r} needs tables of {layout.setting.cells(layout.sizes).max():.3g} cells, "
+            f"or {needed / 2**20:.3g} MiB for a single row, and memory_budget is {budget / 2**20:.3g} MiB. "
+            f"{remedy}, choose a proposal with a smaller lattice, or raise memory_budget."
+        )
+    return layout
+
+
+def _widest_that_fits(units: _Units, allowed: float) -> Layout:
+    smallest = max(2, int(units.smallest_lattice()))
+    width = max(0, int(math.log(max(allowed / WORKING_COPIES, 1), smallest)) - 1)
+    whole = eliminate(units.count, units.edges, log_sizes=units.log_sizes, held=units.held, limit=width)
+    layout = units.cut(width) if whole is None else units.lay_out([whole])
+    while (excess := layout.table_cells(layout.sizes) / allowed) > 1 and (
+        width := layout.setting.elimination.width
+    ):
+        steps = int(math.log(min(excess, 1e300), max(2.0, layout.sizes.max())))
+        layout = units.cut(max(0, width - max(1, steps)))
+    return layout
+
+
+class _Units:
+    """The graph over groups. A column that cannot move leaves its group and is a held unit of its own."""
+
+    def __init__(self, model: Model, proposal: Proposal, groups: np.ndarray, fixed: np.ndarray) -> None:
+        self.model, self.proposal = model, proposal
+        kind, states = np.empty(model.p, np.int64), np.empty(model.p)
+        for number, (support, columns) in enumerate(by_support(model.support).items()):
+            kind[columns], states[columns] = number, support.size
+        still = fixed | (states == 1)
+        # Each unit is known by its first column, so that ungrouped units are numbered as their columns.
+        _, first, member = np.unique(np.where(still, -1 - np.arange(model.p), groups), True, True)
+        _, unit_of, counts = np.unique(first[member], return_inverse=True, return_counts=True)
+
+        self.count = len(counts)
+        by_unit = np.argsort(unit_of, kind="stable")
+        self.members = np.full((self.count, counts.max()), -1)
+        self.members[np.arange(counts.max()) < counts[:, None]] = by_unit
+        self.held = still[self.members[:, 0]]
+        self.kinds = kind[self.members[:, 0]]
+        if counts.max() > 1:
+            self.kinds = np.unique(np.append(kind, -1)[self.members], axis=0, return_inverse=True)[1].ravel()
+
+        edges = unit_of[model._edges()]
+        self.edges = edges[edges[:, 0] != edges[:, 1]]
+        # Only a guide for the ordering: no proposal uses many more than 16 points by default.
+        self.log_sizes = np.minimum(np.bincount(unit_of, np.log(np.minimum(states, 16))), math.log(16))
+
+    def smallest_lattice(self) -> float:
+        free = np.flatnonzero(~self.held)
+        alone = Setting(
+            self.model, 1, self.members, Elimination(free, np.empty((self.count, 0), int)), self.kinds
+        )
+        return min(alone.split(free, self.proposal._lattice_size), default=1)
+
+    def cut(self, width: int) -> Layout:
+        return self.lay_out(cut(self.count, self.edges, width, log_sizes=self.log_sizes, held=self.held))
+
+    def lay_out(self, patterns: list[Elimination]) -> Layout:
+        copies, p = len(patterns), self.model.p
+        members = np.concatenate(
+            [np.where(self.members >= 0, self.members + c * p, -1) for c in range(copies)]
+        )
+        setting = Setting(self.model, copies, members, stack(patterns), np.tile(self.kinds, copies))
+        assignment = [share for share in self.proposal._assign(setting) if len(share[1])]
+        sizes = np.ones(len(members))
+        for proposal, units in assignment:
+            for size, share in setting.split(units, proposal._lattice_size).items():
+                sizes[share] = size
+        moving = len(setting.columns(setting.elimination.order)) / copies
+        return Layout(setting, assignment, sizes, float((self.members[~self.held] >= 0).sum() - moving) / p)

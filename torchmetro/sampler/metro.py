@@ -1,0 +1,175 @@
+"""The sampler that users hold."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import whole_number
+from .._noise import Noise, resolve_seed
+from .._tables import Table, read_table, working_dtype
+from ..models.base import Model
+from ..proposals.base import Proposal
+from ..proposals.default import DefaultProposal
+from .columns import fixed_positions, group_labels, group_numbers
+from .engine import SweepEngine, even_blocks
+from .hidden import Engine, special_engine
+from .layout import lay_out
+from .terms import on_device
+from .validation import check_rows
+
+# On a CPU a block is also kept to about this many table cells, a few seconds' work, so that progress shows.
+_CELLS_PER_UPDATE = 2**30
+
+
+class Metro:
+    """Samples exact knockoffs for rows drawn from `model`. Set it up once and reuse it.
+
+    Args:
+        model: the law of a row.
+        proposal: how variables move. By default one is chosen and tuned for each variable.
+        groups: one label per column, for group knockoffs.
+        fixed: columns, by name or position, whose knockoffs are the columns themselves.
+        max_width: cut the graph to this width, holding different separators fixed in different rows. By
+            default it is cut, with a warning, only if its tables do not fit `memory_budget`.
+        device: where to compute. By default where the model is, or where X is if the model is on the CPU.
+        memory_budget: bytes of working memory, beyond the input and the output.
+        progress: whether to show a progress bar. By default it appears after two seconds, on a terminal or
+            in a notebook.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        proposal: Proposal | None = None,
+        *,
+        groups: Any = None,
+        fixed: Any = None,
+        max_width: int | None = None,
+        device: torch.device | str | None = None,
+        memory_budget: int = 2**29,
+        progress: bool | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                f"model is a {type(model).__name__}. Pass a torchmetro model, such as torchmetro.fit(X)."
+            )
+        if not isinstance(proposal, Proposal | None):
+            raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
+        self.model, self.proposal, self.progress = model, proposal, progress
+        self.groups = group_labels(groups, model)
+        self.fixed = fixed_positions(fixed, model)
+        self.max_width = None if max_width is None else whole_number("max_width", max_width)
+        self.memory_budget = whole_number("memory_budget", memory_budget, 1)
+        self.device = _usable_device(device)
+        self._engine = self._build(model, proposal)
+        if max_width is None and self.held_share:
+            warnings.warn(
+                f"The graph is too wide for memory_budget, so it was cut to width {self.width}, which holds "
+                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. Pass max_width to "
+                "choose the width (a lower one is much faster), or raise memory_budget.",
+                stacklevel=2,
+            )
+
+    @property
+    def width(self) -> int:
+        """The width of the junction tree, after any cut."""
+        return self._engine.width
+
+    @property
+    def table_size(self) -> int:
+        """The cells per row in the largest table."""
+        return self._engine.cells
+
+    @property
+    def held_share(self) -> float:
+        """The share of entries that separators hold fixed."""
+        return self._engine.held_share
+
+    def sample(self, X: Any, seed: int | None = None, *, first_row: int = 0) -> Any:
+        """Knockoffs for an (n, p) tensor, array or data frame, as the same kind of table.
+
+        A row's random numbers depend on `seed` and on its position. For a batch of a larger table, pass the
+        position of its `first_row`, so that no two batches share random numbers.
+        """
+        table, knockoffs = self._sample(X, seed, first_row)
+        return table.restore(knockoffs)
+
+    def sample_with_acceptance(
+        self, X: Any, seed: int | None = None, *, first_row: int = 0
+    ) -> tuple[Any, Any]:
+        """The result of `sample`, and for each column the share of rows in which it moved.
+
+        The shares are a tensor, an array or a series, to match X.
+        """
+        table, knockoffs = self._sample(X, seed, first_row)
+        return table.restore(knockoffs), table.per_column((knockoffs != table.values).sum(0) / len(knockoffs))
+
+    def __repr__(self) -> str:
+        held = f", held={self.held_share:.1%}" if self.held_share else ""
+        return (
+            f"Metro({type(self.model).__name__}(p={self.model.p}), width={self.width}, "
+            f"proposal={self._engine.describe()}, table_size={self.table_size:,}{held})"
+        )
+
+    def _build(self, model: Model, proposal: Proposal | None) -> Engine:
+        groups, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
+        return special_engine(model, proposal, groups, held, self._build) or SweepEngine(
+            lay_out(model, proposal or DefaultProposal(), groups, held, self.max_width, self.memory_budget),
+            self.memory_budget,
+        )
+
+    def _sample(self, X: Any, seed: int | None, first_row: int) -> tuple[Table, Tensor]:
+        seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
+        table = read_table(X, self.model._schema, first_row=first_row)
+        values, dtype = table.values, working_dtype(table.values)
+        device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
+        with torch.no_grad():
+            positive = isinstance(self._engine, SweepEngine) and np.isfinite(self._engine.log_range)
+            check_rows(table, on_device(self.model, device), first_row, density=not positive)
+            knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
+            pending = even_blocks(len(values), self._block_rows(dtype, device))[::-1]
+            with _progress_bar(len(values), self.progress) as bar:
+                while pending:
+                    block = pending.pop()
+                    noise = Noise.for_rows(seed, first_row + block.start, first_row + block.stop, device)
+                    try:
+                        knockoffs[block] = self._engine.draw(values[block].to(device, dtype), noise)
+                        bar.update(block.stop - block.start)
+                    except torch.cuda.OutOfMemoryError:
+                        if block.stop - block.start == 1:
+                            raise
+                        rest = even_blocks(len(values) - block.start, (block.stop - block.start + 1) // 2)
+                        pending = [slice(block.start + b.start, block.start + b.stop) for b in reversed(rest)]
+        return table, knockoffs
+
+    def _block_rows(self, dtype: torch.dtype, device: torch.device) -> int:
+        rows = self.memory_budget // self._engine.row_bytes(dtype.itemsize)
+        if device.type != "cpu":
+            return rows
+        return min(rows, max(256, _CELLS_PER_UPDATE // (self.model.p * max(self.table_size, 64))))
+
+
+def _usable_device(device: torch.device | str | None) -> torch.device | None:
+    if device is None:
+        return None
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:200]
+        raise ValueError(
+            f"device {str(device)!r} cannot be used here ({reason}). Pass device='cpu'."
+        ) from None
+
+
+def _progress_bar(rows: int, progress: bool | None) -> Any:
+    from tqdm import tqdm
+
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    shown = watched if progress is None else progress
+    return tqdm(total=rows, desc="knockoffs", unit="row", disable=not shown, delay=0 if progress else 2)

@@ -1,0 +1,239 @@
+"""A plan compiled into the index tensors that a sweep reads.
+
+A *stage* is a run of batches whose lattices and random numbers are made together. Its lattices are stacked
+into one (values, rows) *pool*, from which every argument of a potential is a single `index_select`. Within a
+stage, the terms of batches of one form are evaluated together, a *chunk* at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .schedule import Batch, Plan
+from .terms import Terms
+
+Item = TypeVar("Item")
+
+
+class Term(NamedTuple):
+    terms: Terms
+    arguments: list[tuple[Tensor, tuple[int, ...]]]  # rows of the pool, and their shape less the last axis
+    selected: list[Tensor]
+    shape: tuple[int, ...]
+
+
+class Chunk(NamedTuple):
+    kernel: int
+    shape: tuple[int, ...]  # of the table, less its last two axes
+    counts: list[int]  # steps in each batch
+    bags: Tensor  # (len(shape), steps) units
+    members: Tensor  # (group size, steps) columns
+    places: list[Tensor]  # for each member of the units, its place in the kernel's lattices
+    terms: list[Term]
+
+
+class Inbox(NamedTuple):
+    """One message for each step of a batch: `picks` from the joined messages of the batches `senders`."""
+
+    senders: list[int]
+    picks: Tensor | slice | None
+    shape: tuple[int, ...]
+
+
+class Task(NamedTuple):
+    form: int  # the position of its chunks in `Stage.chunks`
+    inboxes: list[Inbox]
+    release: list[int]  # batches whose messages no later task needs
+    root_copies: Tensor | None  # for steps that send no message, the copy that each belongs to
+
+
+class Stage(NamedTuple):
+    lattices: list[tuple[int, Tensor]]  # a kernel and its columns
+    held: Tensor | None
+    chunks: list[list[Chunk]]
+    tasks: list[Task]
+    counts: list[int]  # steps in each task
+    first_columns: Tensor  # of every step
+    # For each column that the stage moves: its step (None without groups), and its lattice in the pool.
+    columns: Tensor
+    steps: Tensor | None
+    starts: Tensor
+    strides: Tensor
+
+
+def compile_plan(
+    plan: Plan, terms: Sequence[Terms], rows: int, target: int, device: torch.device
+) -> list[Stage]:
+    """Stages for blocks of about `rows` rows, whose operations cover about `target` cells."""
+    batches = plan.batches(rows, target)
+    compiler = _Compiler(plan, terms, batches, max(1, target // rows), device)
+    lattice_cells = [len(batch.units) * int(plan.sizes[batch.units[0]]) for batch in batches]
+    return [compiler.stage(run) for run in _runs(range(len(batches)), lattice_cells, compiler.most_cells)]
+
+
+def _runs(items: Sequence[Item], costs: Sequence[int], most: int) -> Iterator[Sequence[Item]]:
+    start = spent = 0
+    for stop, cost in enumerate(costs):
+        if spent and spent + cost > most:
+            yield items[start:stop]
+            start, spent = stop, 0
+        spent += cost
+    if spent:
+        yield items[start:]
+
+
+class _Compiler:
+    def __init__(
+        self, plan: Plan, terms: Sequence[Terms], batches: list[Batch], most_cells: int, device: torch.device
+    ) -> None:
+        self.plan, self.terms, self.batches, self.most_cells, self.device = (
+            plan,
+            terms,
+            batches,
+            most_cells,
+            device,
+        )
+        self.members = plan.setting.members
+        self.sender, self.place = [0] * len(plan.bags), [0] * len(plan.bags)
+        for number, batch in enumerate(batches):
+            for place, unit in enumerate(batch.units):
+                self.sender[unit], self.place[unit] = number, place
+        self.unread = [len(batch.units) for batch in batches]
+        self.shapes: dict[int, tuple[int, ...]] = {}
+        # Where each column's lattice lies in the pool of the stage being compiled.
+        self.start, self.stride, self.lattice_place = np.zeros((3, len(plan.unit_of)), np.int64)
+
+    def tensor(self, indices: np.ndarray | list[int]) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(indices, np.int64)).to(self.device)
+
+    def stage(self, numbers: Sequence[int]) -> Stage:
+        batches = [self.batches[number] for number in numbers]
+        units = np.array([unit for batch in batches for unit in batch.units])
+        lattices, held = self._pool(units)
+        alike: dict[int, list[Batch]] = {}
+        for batch in batches:
+            alike.setdefault(batch.form, []).append(batch)
+        chunks = [self._chunks(same) for same in alike.values()]
+        position = {form: i for i, form in enumerate(alike)}
+        steps, places = np.nonzero(self.members[units] >= 0)
+        columns = self.members[units[steps], places]
+        return Stage(
+            lattices,
+            self.tensor(held) if len(held) else None,
+            chunks,
+            [self._task(batch, position[batch.form]) for batch in batches],
+            [len(batch.units) for batch in batches],
+            self.tensor(self.members[units, 0]),
+            self.tensor(columns),
+            self.tensor(steps) if len(steps) > len(units) else None,
+            self.tensor(self.start[columns, None]),
+            self.tensor(self.stride[columns, None]),
+        )
+
+    def _pool(self, units: np.ndarray) -> tuple[list[tuple[int, Tensor]], np.ndarray]:
+        plan, lattices, filled = self.plan, [], 0
+        involved = np.unique(plan.bags[units])
+        involved = involved[involved >= 0]
+        for kernel in np.unique(plan.kernel_of[involved]).tolist():
+            own = involved[plan.kernel_of[involved] == kernel]
+            columns = plan.setting.columns(own)
+            self.lattice_place[columns] = np.arange(len(columns))
+            self.start[columns], self.stride[columns] = filled + np.arange(len(columns)), len(columns)
+            filled += len(columns) * plan.sizes[own[0]]
+            lattices.append((kernel, self.tensor(columns)))
+
+        counts = plan.term_start[units + 1] - plan.term_start[units]
+        entries = np.repeat(plan.term_start[units] - counts.cumsum() + counts, counts) + np.arange(
+            counts.sum()
+        )
+        found = [np.empty(0, np.int64)]
+        for family in np.unique(plan.term_family[entries]).tolist():
+            cliques = plan.term_clique[entries[plan.term_family[entries] == family]]
+            found.append(self.terms[family].cliques[cliques][plan.clique_axes[family][cliques] < 0])
+        held = np.unique(np.concatenate(found))
+        self.start[held] = filled + np.arange(len(held))
+        return lattices, held
+
+    def _shape(self, batch: Batch) -> tuple[int, ...]:
+        if batch.form not in self.shapes:
+            bag = self.plan.bags[batch.units[0]]
+            self.shapes[batch.form] = tuple(self.plan.sizes[bag[bag >= 0]].tolist())
+        return self.shapes[batch.form]
+
+    def _chunks(self, batches: list[Batch]) -> list[Chunk]:
+        plan, first, shape = self.plan, batches[0].units[0], self._shape(batches[0])
+        entries = range(plan.term_start[first], plan.term_start[first + 1])
+        axes = {0}.union(
+            *(plan.clique_axes[plan.term_family[e]][plan.term_clique[e]].tolist() for e in entries)
+        )
+        cells = math.prod(
+            shape if plan.couples[plan.kernel_of[first]] else (shape[a] for a in axes if a >= 0)
+        )
+        chunks = []
+        for run in _runs(batches, [cells * len(batch.units) for batch in batches], self.most_cells):
+            units = np.array([unit for batch in run for unit in batch.units])
+            columns = self.members[units][:, self.members[first] >= 0].T
+            terms = [self._term(plan.term_start[units] + t, shape) for t in range(len(entries))]
+            chunks.append(
+                Chunk(
+                    int(plan.kernel_of[first]),
+                    shape,
+                    [len(batch.units) for batch in run],
+                    self.tensor(plan.bags[units, : len(shape)].T),
+                    self.tensor(columns),
+                    [self.tensor(self.lattice_place[member]) for member in columns],
+                    sorted(terms, key=lambda term: math.prod(term.shape)),
+                )
+            )
+        return chunks
+
+    def _term(self, entries: np.ndarray, shape: tuple[int, ...]) -> Term:
+        family, cliques = self.plan.term_family[entries[0]], self.plan.term_clique[entries]
+        terms, axes = self.terms[family], self.plan.clique_axes[family][cliques]
+        arguments = []
+        for columns, along in zip(terms.cliques[cliques].T, axes.T, strict=True):
+            index = self.start[columns].reshape(*[1] * len(shape), -1)
+            for axis in set(along.tolist()) - {-1}:
+                points = np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis))
+                index = index + points * (self.stride[columns] * (along == axis))
+            arguments.append((self.tensor(index.ravel()), index.shape))
+        used = axes[0].tolist()
+        covered = (*(size if axis in used else 1 for axis, size in enumerate(shape)), len(cliques))
+        return Term(terms, arguments, terms.select(cliques, self.device), covered)
+
+    def _task(self, batch: Batch, form: int) -> Task:
+        shape, inboxes, release = self._shape(batch), [], []
+        for children in map(list, zip(*batch.children, strict=True)):
+            senders, picks = self._picks(children)
+            axes = int(self.plan.message_axes[children[0]])
+            view = (*(size if axes >> axis & 1 else 1 for axis, size in enumerate(shape)), len(children), -1)
+            inboxes.append(Inbox(senders, picks, view))
+            release += [sender for sender in senders if not self.unread[sender]]
+        if len(shape) > 1:
+            return Task(form, inboxes, release, None)
+        return Task(
+            form, inboxes, release, self.tensor(self.members[batch.units, 0] // self.plan.setting.model.p)
+        )
+
+    def _picks(self, children: list[int]) -> tuple[list[int], Tensor | slice | None]:
+        sender = self.sender[children[0]]
+        if self.batches[sender].units == children:
+            self.unread[sender] = 0
+            return [sender], None
+        offsets: dict[int, int] = {}
+        picks, joined = [], 0
+        for child in children:
+            sender = self.sender[child]
+            if sender not in offsets:
+                offsets[sender] = joined
+                joined += len(self.batches[sender].units)
+            picks.append(offsets[sender] + self.place[child])
+            self.unread[sender] -= 1
+        run = range(picks[0], picks[0] + len(picks))
+        return list(offsets), slice(run.start, run.stop) if picks == list(run) else self.tensor(picks)

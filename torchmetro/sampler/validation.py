@@ -1,0 +1,91 @@
+"""Checks that a table's rows are possible under a model, before any of them is swept."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tables import Table, working_dtype
+from ..models.base import Model
+from ..models.support import Finite, Real, Support, by_support, inside
+from .engine import even_blocks
+
+_BLOCK_ENTRIES = 2**19
+
+
+def check_rows(table: Table, model: Model, first_row: int, *, density: bool) -> None:
+    """`model` may be on any device. `density=False` skips a check that the caller knows to be idle."""
+    alike = by_support(model.support)
+    _check_dtypes(table, alike)
+    if table.values.is_meta or model.device.type == "meta":
+        return
+    for block in even_blocks(len(table.values), max(64, _BLOCK_ENTRIES // model.p)):
+        x = table.values[block].to(model.device, working_dtype(table.values))
+        if set(alike) != {Real()} and not bool((allowed := inside(x, model.support)).all()):
+            row, j = (~allowed).nonzero()[0].tolist()
+            raise ValueError(
+                f"X has {float(x[row, j]):.10g} in row {first_row + block.start + row}, {table.column(j)}, outside "
+                f"the model's support there, {_brief(model.support[j])}. Correct the value or widen the support."
+            )
+        if density:
+            _check_density(x, table, model, first_row + block.start)
+
+
+def _check_density(x: Tensor, table: Table, model: Model, first_row: int) -> None:
+    log_prob = model._log_prob(x)
+    if bool(log_prob.isfinite().all()):
+        return
+    row = int((~log_prob.isfinite()).nonzero()[0])
+    value, where = float(log_prob[row]), f"row {first_row + row}"
+    for factor in model._factors() or ():
+        terms = factor._terms(x[row : row + 1])[0]
+        for clique in (~terms.isfinite()).nonzero()[:1, 0].tolist():
+            value = float(terms[clique])
+            where = (
+                f"row {first_row + row}, {' and '.join(map(table.column, factor.variables[clique].tolist()))}"
+            )
+    if value == -math.inf:
+        raise ValueError(
+            f"The model gives zero density to X at {where}. Correct or drop the row, or change the model."
+        )
+    raise ValueError(
+        f"The model's log-density is {value} at X's {where}. Make it a number or -inf throughout the supports."
+    )
+
+
+def _check_dtypes(table: Table, alike: dict[Support, list[int]]) -> None:
+    """Knockoffs come back in each column's own dtype, which must hold every value that they may take."""
+    dtypes = table.dtypes()
+    if all(dtype.kind == "f" and dtype.itemsize >= 4 for dtype in set(dtypes)):
+        return
+    bfloat = table.values.dtype == torch.bfloat16
+    for support, columns in alike.items():
+        for dtype, j in {dtypes[j]: j for j in reversed(columns)}.items():
+            if not _holds(dtype, support, bfloat):
+                raise ValueError(
+                    f"X's {table.column(j)} has dtype {'bfloat16' if bfloat else dtype}, which cannot hold every "
+                    f"value of its support, {_brief(support)}. Convert it to float32 or float64."
+                )
+
+
+def _holds(dtype: np.dtype, support: Support, bfloat: bool) -> bool:
+    if isinstance(support, Real):
+        return dtype.kind == "f"
+    if dtype.kind == "f":
+        exact = 2 ** (8 if bfloat else np.finfo(dtype).nmant + 1)
+        return dtype.itemsize >= 4 or max(-support.low, support.high) <= exact
+    if isinstance(support, Finite) and not all(value.is_integer() for value in support.values):
+        return False
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    if dtype.itemsize >= 4:  # room enough for any count that a model could reach
+        high, low = math.inf, -math.inf if low else 0
+    return bool(low <= support.low and support.high <= high)
+
+
+def _brief(support: Support) -> str:
+    if isinstance(support, Finite) and len(support.values) > 8:
+        return f"Finite({len(support.values)} values from {support.low:g} to {support.high:g})"
+    return repr(support)
