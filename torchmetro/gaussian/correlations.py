@@ -100,5 +100,5 @@ def _centred(x: Tensor, min_rows: int = 1) -> Iterator[Tensor]:
     """Blocks of rows in float64, less their column's mean. A constant column becomes exactly zero."""
     blocks = x.split(max(min_rows, _BLOCK_CELLS // x.shape[1]))
     origin = x[0].double()
-    mean = sum((block - origin).sum(0) for block in blocks) / len(x)
-    return ((block - origin).sub_(mean) for block in blocks)
+    mean = sum((block.double() - origin).sum(0) for block in blocks) / len(x)
+    return ((block.double() - origin).sub_(mean) for block in blocks)

@@ -1,0 +1,114 @@
+"""Propose what a Gaussian's knockoff would be, and let Metropolis-Hastings correct it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import fraction
+from .._tables import describe_column
+from ..gaussian.blocks import Entries, entries_of
+from ..gaussian.chordal import diagonal
+from ..gaussian.completion import complete
+from ..gaussian.matrices import definite, read_covariance, read_numbers
+from ..gaussian.solvers import METHODS
+from ..gaussian.steps import Steps, factor_steps
+from ..models.base import Model
+from ..models.support import Real, Support
+from .base import Kernel, Proposal, Setting
+from .covariance_guided_kernel import GuidedKernel
+
+
+class CovarianceGuided(Proposal):
+    """Proposes the knockoff of a Gaussian with this mean and covariance, rounded on discrete variables.
+
+    The knockoffs are exact for the model whatever the moments are. If the model is that Gaussian, and gamma
+    is 1, nothing is rejected.
+
+    Args:
+        mean: (p,). By default the model's own.
+        covariance: (p, p), positive semidefinite; it is projected onto the model's triangulated graph. By
+            default the model's own, in closed form or from a simulation.
+        s: a method of `s_vector`, or p values on the covariance's scale. A variable with s = 0 stays put.
+        gamma: a proposal is accepted with probability `gamma * min(1, ratio)`.
+    """
+
+    def __init__(self, mean: Any = None, covariance: Any = None, s: Any = "sdp", gamma: float = 1.0) -> None:
+        self.mean = None if mean is None else _read_vector("mean", mean)
+        self.covariance: np.ndarray | None = None
+        if covariance is not None:
+            correlation, sd = read_covariance(covariance)
+            definite(correlation)
+            self.covariance = correlation * np.outer(sd, sd)
+        if isinstance(s, str) and s not in METHODS:
+            raise ValueError(f"s must be one of {', '.join(map(repr, METHODS))} or a vector, not {s!r}.")
+        self.s: str | np.ndarray = s if isinstance(s, str) else _read_vector("s", s)
+        if not isinstance(self.s, str) and (self.s < 0).any():
+            raise ValueError(f"s is negative in column {self.s.argmin()}. Use 0 to leave a column in place.")
+        self.gamma = fraction("gamma", gamma, one=True)
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        return 2
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        model, order, copies = setting.model, setting.elimination.order, setting.copies
+        if len(units) != len(order):
+            raise ValueError(
+                "CovarianceGuided proposes a whole row. It cannot share it with another proposal."
+            )
+        if not len(order):
+            return []
+        mean, sd, correlation = self._moments(model)
+        # Discrete columns lead their group, so that the real ones can follow wherever rounding took them.
+        real = [isinstance(support, Real) for support in model.support] * copies
+        members = [
+            sorted((j for j in row if j >= 0), key=real.__getitem__)
+            for row in setting.members[order].tolist()
+        ]
+        free = np.array([column for unit in members for column in unit])
+        rank = np.full(len(setting.members) + 1, -1)
+        rank[order] = np.arange(len(order))
+        later = rank[setting.elimination.later[order]]
+        completion = complete(correlation, model._edges(), model.p, copies, members, later)
+
+        sd, inverse_sd = np.tile(sd, copies), np.tile(_reciprocal(sd), copies)
+        s = self.s if isinstance(self.s, str) else (np.tile(self.s, copies) * inverse_sd**2)[free]
+        steps = factor_steps(completion, free, np.repeat(rank[order], list(map(len, members))), s)
+        steps = Steps(diagonal(sd[free]) @ steps.root, steps.mixing, steps.pull @ diagonal(inverse_sd))
+        return [GuidedKernel(setting, free, np.tile(mean, copies), steps, self.gamma)]
+
+    def _moments(self, model: Model) -> tuple[np.ndarray, np.ndarray, Entries]:
+        """The mean, the standard deviations and the correlations."""
+        for name, given in (("mean", self.mean), ("covariance", self.covariance), ("s", self.s)):
+            if isinstance(given, np.ndarray) and len(given) != model.p:
+                raise ValueError(
+                    f"{name} has shape {given.shape}, but the model has {model.p} variables. Cover each once."
+                )
+        mean = model._mean().numpy() if self.mean is None else self.mean
+        covariance = model._covariance if self.covariance is None else entries_of(self.covariance)
+        sd = np.sqrt(covariance(np.arange(model.p), np.arange(model.p)))
+        unknown = np.flatnonzero(~np.isfinite(mean + sd))
+        if len(unknown):
+            raise ValueError(
+                f"The model's {describe_column(int(unknown[0]), model.names)} has no finite mean and variance. "
+                "Pass CovarianceGuided a mean and a covariance that describe its bulk, or use MultipleTry."
+            )
+        # What looks like spread in a constant column is the rounding of its mean.
+        sd = np.where((sd > 1e-14 * abs(mean)) & [support.size > 1 for support in model.support], sd, 0)
+        scale = _reciprocal(sd)
+        return mean, sd, lambda first, second: covariance(first, second) * scale[first] * scale[second]
+
+
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return 1 / np.where(values > 0, values, np.inf)
+
+
+def _read_vector(name: str, given: Any) -> np.ndarray:
+    values = read_numbers(given, name)
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be a vector with one value per variable, not of shape {values.shape}.")
+    missing = np.flatnonzero(~np.isfinite(values))
+    if len(missing):
+        raise ValueError(f"{name} is missing or infinite in column {missing[0]}. Give a finite number.")
+    return values
