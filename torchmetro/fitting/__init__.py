@@ -1,0 +1,5 @@
+"""Learning a model from a table."""
+
+from .choice import fit
+
+__all__ = ["fit"]

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from .._checks import whole_number
 from .._noise import generator, resolve_seed
 from .._tables import Schema, decode_columns, is_frame, read_table, working_dtype
+from .network_report import FitReport
 from .simulation.effort import roughly
 from .support import Real, Support, inside, per_variable, some_value
 from .tuning import Scales as Scales
@@ -25,13 +26,14 @@ if TYPE_CHECKING:
 
     from .factors import Factor
 
-_PILOT_CELLS = 2**21
+_PILOT_CELLS = 2**20
 
 
 class Model(nn.Module):
     """The law of a row. Parameters are float64 buffers, so `.to(device)` moves them."""
 
     _anchor: Tensor
+    fit_report: FitReport | None = None  # set by `fit`
 
     def __init__(self, p: int, support: Support | Sequence[Support] | None = None) -> None:
         super().__init__()
@@ -92,6 +94,11 @@ class Model(nn.Module):
         from .storage import save
 
         save(self, path)
+
+    def __repr__(self) -> str:
+        if self.fit_report is None:
+            return super().__repr__()
+        return f"{type(self).__name__}({self.extra_repr()})\n{self.fit_report}"
 
     def extra_repr(self) -> str:
         return f"p={self.p}"
@@ -158,7 +165,7 @@ class Model(nn.Module):
     @cached_property
     def _simulated_covariance(self) -> Tensor:
         # With fewer rows than a multiple of p, the smallest eigenvalues would come out far too small.
-        n = max(10 * self.p, min(100_000, 4 * _PILOT_CELLS // self.p))
+        n = max(10 * self.p, min(100_000, 8 * _PILOT_CELLS // self.p))
         return torch.cov(self._simulate(n, generator(0, "covariance")).T).reshape(self.p, self.p)
 
     @cached_property

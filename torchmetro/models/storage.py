@@ -22,6 +22,7 @@ from torch import Tensor
 
 from .._tables import Schema, describe_column
 from .base import Model
+from .network_report import FitReport
 from .support import Finite, Integers, Real
 
 _VERSION = 1
@@ -158,6 +159,7 @@ def _encode_model(model: Model, arrays: Arrays) -> dict[str, Any]:
         "arguments": {name: _encode(value, arrays) for name, value in model._arguments().items()},
         "names": _encode(names, arrays),
         "categories": _encode(categories if any(categories) else None, arrays),
+        **({"fit_report": _encode(model.fit_report.to_json(), arrays)} if model.fit_report else {}),
     }
 
 
@@ -204,4 +206,6 @@ def _decode_model(tree: dict[str, Any], arrays: Arrays) -> Model:
     model = _FAMILIES[tree["family"]]._from_arguments(**arguments)
     names, categories = _decode(tree["names"], arrays), _decode(tree["categories"], arrays)
     model._schema = Schema(names, categories or (None,) * model.p)
+    if "fit_report" in tree:
+        model.fit_report = FitReport.from_json(_decode(tree["fit_report"], arrays))
     return model

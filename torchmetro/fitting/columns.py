@@ -1,0 +1,202 @@
+"""What kind of variable each column is, and which values it may take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._tables import Table
+from ..models.support import Finite, Integers, Real, Support
+
+MAX_COLUMNS = 50_000
+MAX_CATEGORIES = 1_000
+TYPES = ("categorical", "ordinal", "count", "continuous")
+
+_FEW_VALUES = 32
+_COMMON = 5  # a value seen this often is no accident
+_HEAVY_SHARE = 0.05  # of the rows: a point mass that no density can pass for
+
+
+class Reading(NamedTuple):
+    kind: str
+    support: Support
+    atoms: tuple[float, ...] = ()  # the point masses of a continuous column
+
+
+def position(table: Table, column: Hashable, argument: str) -> int:
+    """The position of a column given by name or, failing that, by position."""
+    names, p = table.schema.names, table.values.shape[1]
+    if names is not None and column in names:
+        return names.index(column)
+    if isinstance(column, Integral) and 0 <= int(column) < p:
+        return int(column)
+    raise ValueError(f"{argument} names {column!r}, which is neither a column of X nor a position below {p}.")
+
+
+def read_columns(table: Table, rows: np.ndarray, types: Any, *, dense: bool) -> list[Reading]:
+    """With `dense`, light point masses are overlooked if they alone would rule out the dense families."""
+    given = _given_types(table, types)
+    tallies = [np.unique(column, return_counts=True) for column in rows.T]
+    ceiling = _shared_ceiling(tallies)
+    readings = []
+    for j, ((values, counts), dtype) in enumerate(zip(tallies, table.dtypes(), strict=True)):
+        labelled = table.schema.categories[j] is not None
+        if abs(values).max() > 1e100:
+            raise ValueError(f"X's {table.column(j)} holds values beyond 1e100. Take logarithms or rescale.")
+        if j in given:
+            _check_type(table.column(j), given[j], values, labelled, dtype.kind != "f")
+        elif labelled and len(values) == len(rows) >= 20:
+            raise ValueError(
+                f"X's {table.column(j)} has a different label in every row, like an identifier. "
+                "Drop it, or make it the index."
+            )
+        reading = _read(values, counts, given.get(j, "categorical" if labelled else None), ceiling, dtype)
+        if isinstance(reading.support, Finite) and reading.support.size > MAX_CATEGORIES:
+            raise ValueError(
+                f"X's {table.column(j)} has {len(values):,} categories and the limit is {MAX_CATEGORIES:,}. "
+                "Merge the rare ones, convert it to numbers if it holds numbers, or drop it."
+            )
+        readings.append(reading)
+    if dense and all(reading.kind in ("continuous", "constant", "spread") for reading in readings):
+        spread = [j for j, reading in enumerate(readings) if reading.kind == "spread"]
+        if all(tallies[j][1].max() < max(_HEAVY_SHARE * len(rows), _COMMON) for j in spread):
+            for j in spread:
+                readings[j] = Reading("continuous", _interval(*tallies[j]))
+    return readings
+
+
+def _given_types(table: Table, types: Any) -> dict[int, str]:
+    if types is None:
+        return {}
+    p = table.values.shape[1]
+    if isinstance(types, str):
+        given = dict.fromkeys(range(p), types)
+    elif isinstance(types, Mapping):
+        given = {position(table, column, "types"): kind for column, kind in types.items()}
+    elif isinstance(types, list | tuple) and len(types) == p:
+        given = {j: kind for j, kind in enumerate(types) if kind is not None}
+    else:
+        raise ValueError(f"types must be one type, a list of {p}, or a dict from columns to types.")
+    for j, kind in given.items():
+        if kind not in TYPES:
+            raise ValueError(f"types gives {kind!r} for {table.column(j)}; choose among {TYPES}.")
+    return given
+
+
+def _check_type(column: str, kind: str, values: np.ndarray, labelled: bool, integer: bool) -> None:
+    if labelled and kind in ("count", "continuous"):
+        raise ValueError(f"types calls {column} {kind}, but it holds labels. Convert it to numbers first.")
+    if kind == "count" and not _is_whole(values):
+        raise ValueError(f"types calls {column} a count, but it holds fractions. Call it ordinal or continuous.")
+    if kind == "continuous" and integer:
+        raise ValueError(
+            f"types calls {column} continuous, but its dtype cannot hold a fractional knockoff. "
+            "Convert it to floats first."
+        )
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool((values == np.floor(values)).all())
+
+
+def _shared_ceiling(tallies: list[tuple[np.ndarray, np.ndarray]]) -> float | None:
+    """The top of a scale that the columns share, as genotypes and pixels do."""
+    small = [(v[-1], c[-1]) for v, c in tallies if v[0] >= 0 and 1 < v[-1] < _FEW_VALUES and _is_whole(v)]
+    top = max((value for value, _ in small), default=None)
+    reached = [count for value, count in small if value == top]
+    return top if len(reached) >= max(3, len(small) / 4) and sum(reached) >= 20 else None
+
+
+def _read(
+    values: np.ndarray, counts: np.ndarray, kind: str | None, ceiling: float | None, dtype: np.dtype
+) -> Reading:
+    if len(values) == 1:
+        return Reading("constant", Finite(values))
+    if kind in ("categorical", "ordinal"):
+        return Reading(kind, Finite(values))
+    if kind == "continuous":
+        return Reading(kind, _interval(values, counts))
+    # Large floats are all whole, for want of digits.
+    whole = _is_whole(values) and (dtype.kind != "f" or abs(values).max() < 0.25 / np.finfo(dtype).eps)
+    if kind is None:
+        if len(values) == 2 and (whole or counts.min() > 1):
+            return Reading("categorical", Finite(values))
+        if (levels := _levels(values, counts, whole, ceiling)) is not None:
+            return Reading("ordinal", Finite(levels))
+    if whole or kind == "count":
+        return Reading("count", Integers(0 if values[0] >= 0 else -math.inf))
+    atoms = _atoms(values, counts)
+    if not len(atoms):
+        return Reading("continuous", _interval(values, counts))
+    interval = _interval(values, counts)
+    low = values[0] if atoms[0] == values[0] else interval.low
+    high = values[-1] if atoms[-1] == values[-1] else interval.high
+    return Reading("spread", Real(low, high), tuple(atoms))
+
+
+def _levels(values: np.ndarray, counts: np.ndarray, whole: bool, ceiling: float | None) -> np.ndarray | None:
+    """The values of a numeric column that takes only a few, or None if new rows may well bring others."""
+    if len(values) > _FEW_VALUES:
+        return None
+    if not whole:
+        return values if (counts == 1).sum() <= len(values) / 4 and counts.sum() >= 3 * len(values) else None
+
+    def closed(last: int, previous: int) -> bool:
+        return last >= 20 or last >= max(_COMMON, previous / 2)
+
+    if closed(counts[-1], counts[-2]) and (values[0] == 0 or closed(counts[0], counts[1])):
+        if counts.min() >= _COMMON:
+            return values
+        if values[-1] - values[0] < _FEW_VALUES and (ceiling is None or values[-1] >= ceiling):
+            return np.arange(values[0], values[-1] + 1)
+    if ceiling is not None and values[0] >= 0 and values[-1] <= ceiling:
+        return np.arange(ceiling + 1)
+    # Levels far apart are not the tail of a count.
+    return values if np.diff(values).min() > 1 and counts.min() > 1 else None
+
+
+def _atoms(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Values far more common than their neighbours, which mere rounding does not explain, and a floor of 0."""
+    found = [0] if values[0] == 0 else []
+    for i in np.flatnonzero(counts >= max(_COMMON, 0.02 * counts.sum())):
+        if counts[i] >= 4 * np.median(np.r_[counts[max(i - 2, 0) : i], counts[i + 1 : i + 3]]):
+            found.append(int(i))
+    return values[sorted(set(found))]
+
+
+def _interval(values: np.ndarray, counts: np.ndarray) -> Real:
+    """A bound at 0 or 1 is believed if a normal law would have crossed it, or could not come near it."""
+    from scipy.special import ndtr
+
+    n = counts.sum()
+    mean = np.average(values, weights=counts)
+    sd = math.sqrt(np.average((values - mean) ** 2, weights=counts))
+    skewness = np.average(((values - mean) / sd) ** 3, weights=counts) * math.sqrt(n / 6)
+
+    def holds(distance: float, lean: float) -> bool:
+        return n * ndtr(-distance / sd) > 3 or lean > 3
+
+    positive = values[0] > 0 and (holds(mean, skewness) or (n >= 30 and mean > 6 * sd))
+    share = values[0] >= 0 and 0.8 < values[-1] < 1 and holds(1 - mean, -skewness)
+    return Real(0 if positive else -math.inf, 1 if share else math.inf)
+
+
+def one_hot_blocks(rows: np.ndarray, readings: list[Reading]) -> list[range]:
+    """Runs of neighbouring 0/1 columns that encode one category, with or without a column for the first."""
+    binary = [reading.support in (Finite([0, 1]), Finite([0])) for reading in readings]
+    blocks, start = [], 0
+    while start < len(readings):
+        total, stop, surprise = np.zeros(len(rows)), start, 0.0
+        while stop < len(readings) and binary[stop] and not total @ rows[:, stop]:
+            surprise += total.mean() * rows[:, stop].sum()  # rows in which independent columns would overlap
+            total += rows[:, stop]
+            stop += 1
+        exact, likely = total.all() and surprise > 2, stop - start > 2 and surprise > 30 and total.mean() > 0.6
+        if exact or likely:
+            blocks.append(range(start, stop))
+        start = stop if exact or likely else start + 1
+    return blocks

@@ -1,0 +1,119 @@
+"""The law of one column of a network given its parents. Saved files hold exactly these fields.
+
+A column has ascending `knots`: its values if they are finitely many. Each parent adds to the law's
+*outputs* a function that is linear between the parent's knots and level beyond them.
+
+| law | support | outputs | `shape` |
+|---|---|---|---|
+| table | finite, and so are the parents' | none: a row of log-probabilities per parent pattern | |
+| softmax | finite | one logit per value | |
+| student | real | location and log-scale of a two-piece Student t | skew, degrees of freedom |
+| logistic | any | location and log-scale of a logistic law | if real, 1 where a flat piece starts |
+
+The last two are laws of a latent score. The column is an increasing function of it, which takes `scores` to
+`knots`, is linear between and beyond them, and is rounded down on a discrete support. On a flat piece of a
+real column the mass is spread evenly.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .support import Finite, Integers, Support
+
+FAR = 1e6  # the score of a support's end: the mass beyond it is below 1e-10
+LOG_SCALES = (-7.0, 2.0)  # log-scales are clipped to this range
+# A density is the mass of a cell this thin over its length, so one formula serves cells and points.
+_THIN = 1e-12
+
+
+class Node(NamedTuple):
+    law: str
+    parents: tuple[int, ...]
+    knots: np.ndarray
+    coefficients: np.ndarray  # the table; or the intercepts, then a row for each knot of each parent
+    scores: np.ndarray = np.empty(0)
+    shape: np.ndarray = np.empty(0)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.knots) if self.law in ("table", "softmax") else 2
+
+
+class Pieces(NamedTuple):
+    """For each knot, the cell of latent scores of a value at that knot."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    slope: np.ndarray  # of both ends, as the value moves on from the knot
+    width: np.ndarray
+    log_weight: np.ndarray  # turns the cell's mass, or the t density, into the value's
+
+
+def pieces(node: Node, support: Support) -> Pieces:
+    lower, zero = node.scores, np.zeros(len(node.knots))
+    upper = np.append(lower[1:], FAR)
+    if isinstance(support, Finite):
+        return Pieces(lower, upper, zero, upper - lower, zero)
+    slope = np.diff(lower) / np.diff(node.knots)
+    slope = np.append(slope, slope[-1])
+    if isinstance(support, Integers):
+        return Pieces(lower, lower + slope, slope, slope, zero)
+    if node.law == "student":
+        return Pieces(lower, lower, slope, zero, np.log(slope))
+    flat = node.shape > 0
+    width = np.where(flat, upper - lower, _THIN)
+    return Pieces(lower, np.where(flat, upper, lower), slope * ~flat, width, np.log(slope / width))
+
+
+def piece_of(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The position of the last knot at or below each value, or 0."""
+    return np.searchsorted(knots[1:], values, side="right")
+
+
+def interpolate(values: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Like `np.interp`, but the end pieces run on."""
+    at = piece_of(knots[:-1], values)
+    return images[at] + (values - knots[at]) * (np.diff(images) / np.diff(knots))[at]
+
+
+def draw(
+    node: Node, support: Support, parents: list[tuple[np.ndarray, np.ndarray]], n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """n values of the column, given the knots and n values of each parent."""
+    if node.law == "table":
+        pattern = np.zeros(n, np.int64)
+        for knots, values in parents:
+            pattern = pattern * len(knots) + piece_of(knots, values)
+        return node.knots[_pick(node.coefficients[pattern], rng)]
+    outputs, start = np.tile(node.coefficients[0], (n, 1)), 1
+    for knots, values in parents:
+        for output, effect in zip(outputs.T, node.coefficients[start : start + len(knots)].T, strict=True):
+            output += np.interp(values, knots, effect)
+        start += len(knots)
+    if node.law == "softmax":
+        return node.knots[_pick(outputs, rng)]
+    if node.law == "student":
+        skew, df = node.shape
+        side = np.where(rng.random(n) * (1 + np.exp(-2 * skew)) < 1, 1.0, -1.0)
+        noise = abs(rng.standard_t(df, n)) * side * np.exp(side * skew)
+    else:
+        noise = rng.logistic(size=n)
+    score = outputs[:, 0] + np.exp(outputs[:, 1].clip(*LOG_SCALES)) * noise
+    at = piece_of(node.scores, score)
+    if isinstance(support, Finite):
+        return node.knots[at]
+    values = interpolate(score, node.scores, node.knots)
+    if isinstance(support, Integers):
+        values = np.floor(values)
+    elif node.law == "logistic":
+        evenly = node.knots[at] + rng.random(n) * np.diff(node.knots, append=node.knots[-1])[at]
+        values = np.where(node.shape[at] > 0, evenly, values)
+    return values.clip(support.low, support.high)
+
+
+def _pick(logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    cumulative = np.exp(logits - logits.max(1, keepdims=True)).cumsum(1)
+    return (cumulative[:, :-1] <= rng.random((len(logits), 1)) * cumulative[:, -1:]).sum(1)

@@ -1,0 +1,142 @@
+"""A model seen through an increasing map of each column: copulas, and columns with point masses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._noise import Noise
+from .base import Model
+from .hidden.base import Draw, HiddenModel
+from .storage import register
+from .support import Finite, Support, by_support
+
+
+class Warp(torch.nn.Module):
+    """Increasing maps of some columns that take `knots` to `images` and are linear between and beyond them.
+
+    Both are (columns, most knots), padded with infinity. A knot given twice is a point mass, whose image is
+    the interval between its two images; neither of the end pieces may be one.
+    """
+
+    columns: Tensor
+    knots: Tensor
+    images: Tensor
+    _last: Tensor
+
+    def __init__(self, columns: Any, knots: Any, images: Any) -> None:
+        super().__init__()
+        for name, values in (("columns", columns), ("knots", knots), ("images", images)):
+            self.register_buffer(name, torch.as_tensor(values).clone())
+        self.register_buffer("_last", self.knots.isfinite().sum(1, keepdim=True) - 2, persistent=False)
+
+    @classmethod
+    def of(cls, maps: dict[int, tuple[np.ndarray, np.ndarray]]) -> Warp:
+        padded = np.full((2, len(maps), max(len(knots) for knots, _ in maps.values())), math.inf)
+        for i, (knots, images) in enumerate(maps.values()):
+            padded[:, i, : len(knots)] = knots, images
+        return cls(list(maps), *padded)
+
+    def forward(self, x: Tensor, uniform: Tensor | float = 0.5) -> tuple[Tensor, Tensor]:
+        """The float64 image of the (n, p) x, and the (n,) logarithm of how far the map stretches there.
+
+        `uniform` is (columns, n), and says where in its interval a point mass lands.
+        """
+        values, knots = x.index_select(1, self.columns).T.contiguous(), self.knots.to(x.dtype)
+        # Compared in the rows' own precision, a point mass is found even if float32 has rounded it.
+        left, right = (torch.searchsorted(knots, values, right=side) for side in (False, True))
+        at = torch.minimum(left, self._last)
+        atom = (right - left > 1) & (self.knots.gather(1, at) == self.knots.gather(1, at + 1))
+        at = torch.where(atom, at, self._piece(torch.searchsorted(self.knots, values.double(), right=True)))
+        start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
+        stretch = rise / torch.where(atom, 1.0, run)
+        mapped = image + stretch * torch.where(atom, uniform, values - start)
+        return x.double().index_copy(1, self.columns, mapped.T), stretch.log().sum(0)
+
+    def invert(self, y: Tensor) -> Tensor:
+        values = y.index_select(1, self.columns).T.contiguous()
+        at = self._piece(torch.searchsorted(self.images, values, right=True))
+        start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
+        return y.index_copy(1, self.columns, (start + (values - image) * (run / rise)).T)
+
+    def _piece(self, knots_passed: Tensor) -> Tensor:
+        return torch.minimum(knots_passed - 1, self._last).clamp_min_(0)
+
+
+def _span(points: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    start = points.gather(1, at)
+    return start, points.gather(1, at + 1) - start
+
+
+@register
+class Warped(HiddenModel):
+    """The law of rows whose image under `Warp(columns, knots, images)` follows `inner`.
+
+    The density of `inner` must be level along the interval of each point mass. Then the hidden place in that
+    interval is uniform given the row, and a knockoff of the image maps back to an exact knockoff.
+    """
+
+    _low: Tensor
+    _high: Tensor
+
+    def __init__(self, inner: Model, support: Sequence[Support], columns: Any, knots: Any, images: Any) -> None:
+        super().__init__(inner.p, support)
+        self.inner, self.warp = inner, Warp(columns, knots, images)
+        ends = torch.tensor([(one.low, one.high) for one in self.support], dtype=torch.float64)
+        self.register_buffer("_low", ends[:, 0], persistent=False)
+        self.register_buffer("_high", ends[:, 1], persistent=False)
+
+    @classmethod
+    def of(cls, inner: Model, support: Sequence[Support], warp: Warp) -> Warped:
+        return cls(inner, support, warp.columns, warp.knots, warp.images)
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        y, log_stretch = self.warp(x.reshape(-1, self.p))
+        if x.dtype != y.dtype:
+            y = self._with_exact_states(y)
+        return (self.inner._log_prob(y) + log_stretch).to(x.dtype).view(x.shape[:-1])
+
+    def _log_normaliser(self) -> float:
+        return self.inner._log_normaliser()
+
+    def _edges(self) -> np.ndarray:
+        return self.inner._edges()
+
+    def _simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        return self._restore(self.inner._simulate(n, rng).to(self.device)).cpu()
+
+    def _arguments(self) -> dict[str, Any]:
+        maps = {name: self.warp.get_buffer(name) for name in ("columns", "knots", "images")}
+        return {"inner": self.inner, "support": list(self.support), **maps}
+
+    def _inner_models(self) -> Sequence[Model]:
+        return [self.inner]
+
+    def _draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
+        y = self.warp(x, noise.uniform(len(self.warp.columns), torch.float64))[0]
+        return y if x.dtype == y.dtype else self._with_exact_states(y)
+
+    def _knockoffs_given(
+        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+    ) -> Tensor:
+        moved = inner[0](hidden, noise)
+        return torch.where(moved == hidden, x, self._restore(moved).to(x.dtype))
+
+    def _row_bytes(self) -> int:
+        return 8 * (4 * self.p + 12 * len(self.warp.columns))
+
+    def _restore(self, y: Tensor) -> Tensor:
+        return self.warp.invert(y).clamp_(self._low, self._high)
+
+    def _with_exact_states(self, y: Tensor) -> Tensor:
+        """Undo float32's rounding of finite values such as 0.1, which `inner` would not know in float64."""
+        for support, variables in by_support(self.support).items():
+            if isinstance(support, Finite) and any(float(np.float32(v)) != v for v in support.values):
+                values = y.new_tensor(support.values)
+                y[:, variables] = values[torch.bucketize(y[:, variables], (values[1:] + values[:-1]) / 2)]
+        return y
