@@ -6,6 +6,7 @@ from .factors import Factor, FactorGraph
 from .gaussian import Gaussian
 from .gibbs_grid import GibbsGrid
 from .hidden import HiddenMarkov, Mixture, StudentT
+from .log_density import LogDensity
 from .markov import MarkovChain
 from .spins import Ising, Potts
 from .storage import load
@@ -22,6 +23,7 @@ __all__ = [
     "HiddenMarkov",
     "Integers",
     "Ising",
+    "LogDensity",
     "MarkovChain",
     "Mixture",
     "Model",

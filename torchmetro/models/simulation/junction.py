@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...graph import Elimination, eliminate
-from ..support import by_support, states
+from ..support import Support, by_support, states
 from .streams import numpy_generator
 
 if TYPE_CHECKING:
@@ -35,8 +35,13 @@ def simulate_exactly(model: FactorGraph, n: int, rng: torch.Generator) -> Tensor
             some = codes[:, start : start + chunk]
             sums = table[:, *some[later]].reshape(len(table), -1)
             some[variable] = (sums[:-1] <= sums[-1] * stream.random(some.shape[1])).sum(0)
-    rows = np.empty((model.p, n))
-    for support, variables in by_support(model.support).items():
+    return decode(codes, model.support)
+
+
+def decode(codes: np.ndarray, supports: Sequence[Support]) -> Tensor:
+    """(p, n) positions in the supports as (n, p) values."""
+    rows = np.empty(codes.shape)
+    for support, variables in by_support(supports).items():
         rows[variables] = np.array(states(support))[codes[variables]]
     return torch.from_numpy(rows).T.contiguous()
 
@@ -44,7 +49,7 @@ def simulate_exactly(model: FactorGraph, n: int, rng: torch.Generator) -> Tensor
 def log_normaliser(model: FactorGraph) -> float:
     plan = _plan(model)
     if plan is None:
-        raise ValueError("The normalising constant is only known for finite supports on a narrow graph.")
+        raise NotImplementedError("The normalising constant is only known for finite supports on a narrow graph.")
     return math.fsum(log_mass for _, _, log_mass in _sum_out(model, plan))
 
 
