@@ -16,6 +16,7 @@ from ..gaussian import s_vector
 from ..models.base import Model
 from ..models.gaussian import Gaussian
 from ..proposals.base import Proposal
+from ..proposals.covariance_guided import CovarianceGuided
 
 # How far below 0 rounding in a user's s may push an eigenvalue of 2 - S^(1/2) Q S^(1/2).
 _ROUNDING = 1e-5
@@ -28,6 +29,9 @@ def closed_form_engine(
         return None
     if proposal is None:
         return ClosedForm(model, "maxent", groups, held)
+    if isinstance(proposal, CovarianceGuided) and proposal.gamma == 1:
+        own_moments = proposal.mean is None and proposal.covariance is None
+        return ClosedForm(model, proposal.s, groups, held) if own_moments else None
     return None
 
 
@@ -35,14 +39,14 @@ class ClosedForm:
     width = cells = 0  # it builds no tables
     held_share = 0.0
 
-    def __init__(self, model: Gaussian, s: str | Tensor, groups: np.ndarray, held: np.ndarray) -> None:
+    def __init__(self, model: Gaussian, s: str | np.ndarray, groups: np.ndarray, held: np.ndarray) -> None:
         sd, precision = model._sd.cpu(), model._precision()
         free = torch.tensor(~held) & (sd > 0)
-        gap = _solved(s, precision, groups, free) if isinstance(s, str) else _given(s, sd, groups, free)
+        gap = _solved(s, precision, groups, free) if isinstance(s, str) else _given(s, sd, free)
         moving = (gap.diagonal() > 0).nonzero()[:, 0]
         gap = gap[moving][:, moving]
         pull = precision[:, moving] @ gap
-        self._model, self._moving, self._s = model, moving, s if isinstance(s, str) else "given"
+        self._model, self._moving, self._s = model, moving, s if isinstance(s, str) else "the given"
         self._drift = -pull * sd[moving]
         self._spread = _root(2 * gap - gap @ pull[moving], gap.diagonal().sqrt()) * sd[moving]
 
@@ -74,16 +78,11 @@ def _solved(method: str, precision: Tensor, groups: np.ndarray, free: Tensor) ->
     return gap
 
 
-def _given(s: Tensor, sd: Tensor, groups: np.ndarray, free: Tensor) -> Tensor:
+def _given(s: np.ndarray, sd: Tensor, free: Tensor) -> Tensor:
     """A user's s as S on the correlation scale."""
-    p = len(sd)
-    if s.shape not in ((), (p,), (p, p)):
-        raise ValueError(f"s has shape {tuple(s.shape)}. Give one value for each of the {p} variables.")
-    gap = s if s.ndim == 2 else s.expand(p).diag()
-    if gap[torch.from_numpy(groups[:, None] != groups)].any():
-        raise ValueError("s must be 0 between columns of different groups. Pass the groups it was made for.")
-    scale = sd.reciprocal().where(free, 0)
-    return (gap + gap.T) / 2 * scale * scale[:, None]
+    if s.shape != sd.shape:
+        raise ValueError(f"s has shape {s.shape}, but the model has {len(sd)} variables. Cover each once.")
+    return (torch.tensor(s) / sd.square()).where(free, 0).diag()
 
 
 def _root(variance: Tensor, size: Tensor) -> Tensor:

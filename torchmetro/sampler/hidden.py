@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -13,8 +12,11 @@ from torch import Tensor
 from .._noise import Noise
 from ..models.base import Model
 from ..models.hidden.base import HiddenModel
+from ..models.hidden.markov import HiddenPath
 from ..proposals.base import Proposal
 from .closed_form import closed_form_engine
+from .hidden_path import PathEngine
+from .terms import on_device
 
 _GIVEN = " given the hidden variables"
 
@@ -38,11 +40,13 @@ def special_engine(
     proposal: Proposal | None,
     groups: np.ndarray,
     held: np.ndarray,
-    build: Callable[[Model], Engine],
+    build: Callable[[Model, Proposal | None], Engine],
 ) -> Engine | None:
     """The engine for `model`, or None if it is the ordinary sweep. `build` gives that of another model."""
     if isinstance(model, HiddenModel):
-        return HiddenEngine(model, [build(inner) for inner in model._inner_models()], held)
+        return HiddenEngine(model, [build(inner, proposal) for inner in model._inner_models()], held)
+    if isinstance(model, HiddenPath) and proposal is None:
+        return PathEngine(model, groups, held)
     return closed_form_engine(model, proposal, groups, held)
 
 
@@ -56,8 +60,7 @@ class HiddenEngine:
         self.held_share = max(engine.held_share for engine in inner)
 
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
-        if self._model.device != x.device:
-            self._model = copy.deepcopy(self._model).to(x.device)  # the user's own stays where it is
+        self._model = on_device(self._model, x.device)
         hidden = self._model._draw_hidden(x, noise.child("hidden"))
         inner = [engine.draw for engine in self._inner]
         return self._model._knockoffs_given(hidden, x, noise.child("given"), inner, self._held.to(x.device))

@@ -19,6 +19,22 @@ def categorical(weights: Tensor, uniform: Tensor) -> Tensor:
     return below.sum(-1)
 
 
+def normalised_(weights: Tensor) -> Tensor:
+    """Scale each row to sum to 1, in place. A row of zeros stays so."""
+    return weights.div_(weights.sum(1, keepdim=True).clamp_min_(torch.finfo(weights.dtype).tiny))
+
+
+def draw_backward(beliefs: list[Tensor], transitions: Tensor, uniforms: Tensor) -> list[Tensor]:
+    """A chain's states, from the (n, K) weights of each given the evidence up to it, which are used up."""
+    states: list[Tensor] = []
+    for j in reversed(range(len(beliefs))):
+        weights = beliefs.pop()
+        if states:
+            weights *= transitions[j].T.index_select(0, states[-1])
+        states.append(categorical(weights, uniforms[j]))
+    return states[::-1]
+
+
 def log_gamma(shape: float, uniforms: Tensor) -> Tensor:
     """Logarithms of n Gamma(shape, 1) draws, from (GAMMA_UNIFORMS, n) uniforms.
 

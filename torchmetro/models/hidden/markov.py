@@ -16,7 +16,11 @@ from ..parameters import numbers
 from ..storage import register
 from ..support import Finite
 from .base import Draw, HiddenModel
-from .draws import categorical
+from .draws import categorical, draw_backward
+
+
+class HiddenPath(MarkovChain):
+    """A chain whose states are mere labels, so that no proposal is better for lying near or far."""
 
 
 @register
@@ -36,7 +40,7 @@ class HiddenMarkov(HiddenModel):
     values: Tensor
 
     def __init__(self, initial: Any, transitions: Any, emissions: Any, *, values: Any = None) -> None:
-        path = MarkovChain(initial, transitions)
+        path = HiddenPath(initial, transitions)
         emissions = _checked_emissions(emissions, path.p, len(path._start))
         values = _checked_values(values, emissions.shape[2])
         emitted = [tuple(values[possible].tolist()) for possible in emissions.sum(1) > 0]
@@ -91,12 +95,7 @@ class HiddenMarkov(HiddenModel):
     def _draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
         """The path of states: filter forward, then draw backward."""
         beliefs = [belief for belief, _ in self._filter(x)]
-        uniforms = noise.uniform(self.p, torch.float64)
-        states = [categorical(beliefs.pop(), uniforms[-1])]
-        for j in reversed(range(self.p - 1)):
-            onward = self.transitions[j].T.index_select(0, states[-1])
-            states.append(categorical(beliefs.pop().mul_(onward), uniforms[j]))
-        return torch.stack(states[::-1], 1)
+        return torch.stack(draw_backward(beliefs, self.transitions, noise.uniform(self.p, torch.float64)), 1)
 
     def _knockoffs_given(
         self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
