@@ -1,0 +1,121 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._checks import fraction, whole_number
+from .reporting import fail
+
+_COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        fail(f"{message.rstrip('.')}. See '{self.prog} --help'.")
+        self.exit(2)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    from .. import __version__
+
+    parser = _Parser(prog="torchmetro", description="Exact model-X knockoffs, from files to files.")
+    parser.add_argument("--version", action="version", version=f"torchmetro {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+
+    fit = command("fit", "fit a model to a table and save it")
+    fit.add_argument("-o", "--output", type=Path, required=True, help="the model file to write")
+
+    sample = command("sample", "write knockoffs of a table")
+    sample.add_argument(
+        "-o", "--output", type=Path, required=True, help="a .csv, .tsv, .txt (or .gz), .parquet or .npy file"
+    )
+    sample.add_argument("--shard-rows", type=_whole(1), metavar="N", help="rows that are written at a time")
+    sample.add_argument(
+        "--restart", action="store_true", help="discard an unfinished run instead of resuming"
+    )
+    sample.add_argument(
+        "--timeout", type=_whole(1), default=1800, metavar="SECONDS", help="wait for a silent rank (1800)"
+    )
+
+    select = command("select", "find the columns that an outcome depends on")
+    select.add_argument("--target", required=True, metavar="COLUMN", help="the outcome")
+    select.add_argument(
+        "--fdr", type=_checked(float, fraction), default=0.1, help="false discovery rate (0.1)"
+    )
+    select.add_argument("-o", "--output", type=Path, help="write each column's result as text or Parquet")
+    select.add_argument("--plot", type=Path, metavar="FILE", help="draw the result as .png, .pdf or .svg")
+    select.add_argument("--statistic", choices=("lasso", "neural", "deeppink"), default="lasso")
+    select.add_argument(
+        "--draws", type=_whole(1), default=1, metavar="N", help="knockoff sets to combine (1)"
+    )
+
+    demo = command("demo", "run everything on scikit-learn's handwritten digits")
+    for one in (sample, select):
+        one.add_argument("--model", type=Path, help="a saved model; by default one is fitted to the table")
+        one.add_argument("--fixed", **_COLUMNS, help="model these columns, but never move or select them")
+    for one, seed in ((sample, None), (select, None), (demo, 0)):
+        one.add_argument("--seed", type=_whole(0), default=seed, help="makes the result repeatable")
+        one.add_argument("--device", default="cpu", help="cpu, cuda or cuda:1, say (cpu)")
+    for one in (fit, sample, select):
+        _add_table_options(one)
+    for one in (fit, sample, select, demo):
+        one.add_argument("-q", "--quiet", action="store_true", help="print no progress")
+        one.add_argument("--traceback", action="store_true", help="print errors in full")
+    return parser
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, help="delimited text (compressed too), Parquet or .npy")
+    columns = parser.add_argument_group("columns")
+    columns.add_argument("--keep", **_COLUMNS, help="do not model these columns; sample copies them")
+    columns.add_argument("--drop", **_COLUMNS, help="leave these columns out")
+
+    fitting = parser.add_argument_group("fitting")
+    fitting.add_argument("--categorical", **_COLUMNS, help="these columns hold labels, however they look")
+    fitting.add_argument("--continuous", **_COLUMNS, help="these columns hold measurements")
+    fitting.add_argument("--family", help="the kind of model; by default the best on held-out rows")
+    fitting.add_argument("--max-width", type=_whole(0), metavar="N", help="the widest graph to fit or sample")
+    fitting.add_argument(
+        "--max-rows", type=_whole(2), metavar="N", help="fit on at most N evenly spread rows"
+    )
+
+    text = parser.add_argument_group("text files", "These are needed only when an error asks for them.")
+    text.add_argument("--encoding", help="such as cp1252")
+    text.add_argument("--delimiter", type=_delimiter, help="one character, 'tab' or 'space'")
+    text.add_argument("--decimal", metavar="MARK", help="'.' or ','")
+    text.add_argument("--skip-rows", type=_whole(0), metavar="N", help="lines above the column names")
+    text.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the columns have names"
+    )
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def _whole(minimum: int) -> Callable[[str], Any]:
+    return _checked(int, lambda name, value: whole_number(name, value, minimum))
+
+
+def _checked(convert: Callable[[str], Any], check: Callable[[str, Any], Any]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = convert(text)
+        except ValueError:
+            value = text
+        try:
+            return check("it", value)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse

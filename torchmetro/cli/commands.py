@@ -1,0 +1,158 @@
+"""fit, sample and select."""
+
+from __future__ import annotations
+
+import os
+import time
+from argparse import Namespace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import fitting, selection
+from ..files import sample_file
+from ..files.atomic import check_destination, explaining_full_disk, whole_file
+from ..files.columns import for_model, model_order, share_out
+from ..files.outputs import output_format, write_frame
+from ..files.sources import is_array, log
+from ..models.base import Model
+from ..models.storage import load as load_model
+from ..sampler import Metro
+from .loading import Data, load, open_data, spread, text_format
+
+_STATISTICS = {"lasso": "LassoStatistic", "neural": "NeuralStatistic", "deeppink": "DeepPINK"}
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def fit(arguments: Namespace) -> None:
+    _refuse_ranks("fit")
+    check_destination(arguments.output, arguments.data)
+    _fit(load(open_data(arguments), arguments), arguments).save(arguments.output)
+    log.info(f"Wrote {arguments.output}.")
+
+
+def sample(arguments: Namespace) -> None:
+    output_format(arguments.output)
+    check_destination(arguments.output, arguments.data, arguments.model)
+    device, model, source = own_device(arguments.device), _saved_model(arguments), open_data(arguments)
+    if model is None:
+        model = _fit(load(source, arguments), arguments)
+    names = model_order(source, share_out(source, arguments.keep, arguments.drop)[0], model)
+    start = time.perf_counter()
+    rows = sample_file(
+        _sampler(model, names, device, arguments, progress=False),
+        arguments.data,
+        arguments.output,
+        arguments.seed,
+        keep=arguments.keep,
+        drop=arguments.drop,
+        text_format=text_format(arguments),
+        shard_rows=arguments.shard_rows,
+        restart=arguments.restart,
+        progress=not arguments.quiet,
+        timeout=arguments.timeout,
+    )
+    log.info(f"Wrote {rows:,} rows to {arguments.output} in {time.perf_counter() - start:.1f} s.")
+
+
+def select(arguments: Namespace) -> None:
+    _refuse_ranks("select")
+    _check_result_files(arguments)
+    device, model = own_device(arguments.device), _saved_model(arguments)
+    data = load(open_data(arguments), arguments, model, arguments.target)
+    if model is None:
+        model = _fit(data, arguments)
+    X = for_model(data.X, model)
+    if is_array(X):  # so that results speak of the file's columns, though some were taken out
+        import pandas as pd
+
+        X = pd.DataFrame(X, columns=list(model.names or data.names), copy=False)
+    result = selection.select(
+        X,
+        data.y,
+        fdr=arguments.fdr,
+        sampler=_sampler(model, data.names, device, arguments, progress=False if arguments.quiet else None),
+        statistic=getattr(selection, _STATISTICS[arguments.statistic])(),
+        draws=arguments.draws,
+        seed=arguments.seed,
+    )
+    if arguments.seed is None:
+        log.info(f"The seed is {result.seed}.")
+    if arguments.output:
+        with explaining_full_disk(arguments.output):
+            write_frame(result.to_frame().astype({"column": str}), arguments.output)
+    print(result, flush=True)
+    if arguments.plot:
+        _plot(result, arguments.plot)
+
+
+def own_device(name: str) -> torch.device:
+    """The named device. Under torchrun, a bare 'cuda' is this rank's own."""
+    try:
+        device = torch.device(name)
+        if device.type != "cpu" and device.index is None and "LOCAL_RANK" in os.environ:
+            device = torch.device(device.type, int(os.environ["LOCAL_RANK"]))
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise ValueError(f"The device {name!r} cannot be used here ({reason}). Try --device cpu.") from None
+    return device
+
+
+def _fit(data: Data, arguments: Namespace) -> Model:
+    """The fit has a fixed seed, so that a resumed run, and every rank, arrives at the same model."""
+    X = data.X
+    if arguments.max_rows and arguments.max_rows < len(X):
+        X = X.take(spread(len(X), arguments.max_rows), axis=0)
+    log.info(f"Fitting a model to {X.shape[0]:,} rows of {X.shape[1]:,} columns.")
+    model = fitting.fit(X, arguments.max_width, family=arguments.family, types=data.types or None, seed=0)
+    for line in str(model.fit_report).splitlines():
+        log.info(line)
+    return model
+
+
+def _saved_model(arguments: Namespace) -> Model | None:
+    if arguments.model is None:
+        return None
+    for option in ("family", "max_rows", "continuous"):
+        if getattr(arguments, option):
+            raise ValueError(f"`{option}` is for fitting, so it has no effect with `model`. Leave one out.")
+    return load_model(arguments.model)
+
+
+def _sampler(
+    model: Model, names: list[str], device: torch.device, arguments: Namespace, progress: bool | None
+) -> Metro:
+    if stray := [name for name in arguments.fixed if name not in names]:
+        raise ValueError(f"`fixed` names {stray[0]!r}, which is kept or dropped. A fixed column is modelled.")
+    fixed = [(model.names or range(model.p))[names.index(name)] for name in arguments.fixed]
+    return Metro(model, fixed=fixed or None, max_width=arguments.max_width, device=device, progress=progress)
+
+
+def _refuse_ranks(command: str) -> None:
+    if "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        raise ValueError(f"Only sample runs on several ranks. Run {command} without torchrun.")
+
+
+def _check_result_files(arguments: Namespace) -> None:
+    if arguments.output:
+        if output_format(arguments.output) == ".npy":
+            raise ValueError("A selection holds names, which a .npy file cannot. Write .csv or .parquet.")
+        check_destination(arguments.output, arguments.data, arguments.model)
+    if arguments.plot:
+        if arguments.plot.suffix.lower() not in _PICTURES:
+            raise ValueError(f"`plot` must end in one of {', '.join(_PICTURES)}, unlike {arguments.plot}.")
+        if find_spec("matplotlib") is None:
+            raise ImportError("`plot` needs matplotlib. Install it with: pip install matplotlib")
+        check_destination(arguments.plot, arguments.data, arguments.model)
+
+
+def _plot(result: Any, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 4.2), layout="constrained")  # not pyplot's, which may want a screen
+    result.plot(figure.subplots())
+    with explaining_full_disk(path), whole_file(path) as stream:
+        figure.savefig(stream, format=path.suffix.lower()[1:], dpi=150)

@@ -1,0 +1,102 @@
+"""A file and the options about it, as a table in memory."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..files.columns import find_columns, for_model, holds_text, model_order, share_out, take
+from ..files.layout import TextFormat
+from ..files.run import default_shard_rows
+from ..files.sources import Source, is_array, join, open_source
+from .identifiers import refuse_identifiers
+
+_COLUMN_OPTIONS = ("keep", "drop", "categorical", "continuous", "fixed")
+
+
+@dataclass(frozen=True)
+class Data:
+    X: Any  # a data frame, or an array if the file has no column names
+    y: Any
+    names: list[str]  # X's columns, as the options name them
+    types: dict[str | int, str]
+
+
+def text_format(arguments: Namespace) -> TextFormat:
+    options = ("encoding", "delimiter", "decimal", "skip_rows", "header")
+    return TextFormat(**{name: getattr(arguments, name) for name in options})
+
+
+def open_data(arguments: Namespace) -> Source:
+    """Open the file, and check the column options against it. They may list names with commas."""
+    source = open_source(arguments.data, text_format(arguments))
+    for option in _COLUMN_OPTIONS:
+        given = getattr(arguments, option, [])
+        names = [name for item in given for name in ([item] if item in source.names else item.split(","))]
+        setattr(arguments, option, find_columns(source, option, names))
+    return source
+
+
+def load(source: Source, arguments: Namespace, model: Any = None, target: str | None = None) -> Data:
+    """The columns to model, in the model's order if there is one. Without a target, only the rows to fit."""
+    from ..fitting.columns import MAX_COLUMNS
+
+    outcome = [] if target is None else find_columns(source, "target", target)
+    if target in arguments.drop + arguments.keep + arguments.fixed:
+        raise ValueError(f"The target {target!r} cannot be kept, dropped or fixed as well.")
+    names, _ = share_out(source, arguments.keep, arguments.drop + outcome)
+    if both := set(arguments.categorical) & set(arguments.continuous):
+        raise ValueError(f"`categorical` and `continuous` both name {min(both)!r}. Choose one.")
+    labels: dict[str, bool | None] = dict.fromkeys(names + outcome)
+    declared = dict.fromkeys(arguments.categorical, True) | dict.fromkeys(arguments.continuous, False)
+    labels |= {name: holds for name, holds in declared.items() if name in labels}
+    if model is not None:
+        names = model_order(source, names, model)
+        labels |= zip(names, holds_text(model), strict=True)
+    elif len(names) > MAX_COLUMNS:
+        raise ValueError(
+            f"{source.label} has {len(names):,} columns, and at most {MAX_COLUMNS:,} can be fitted. Check "
+            "that rows are observations, or split the columns among files."
+        )
+    source.settle(labels, (), verbatim=False)
+    batch = _read(source, None if outcome else arguments.max_rows)
+
+    X, y = take(batch, names), None
+    if target is not None:
+        y = batch[:, int(target)] if is_array(batch) else take(batch, outcome)[target]
+        y = y.astype(str) if declared.get(target) else y
+    if model is not None:
+        return Data(for_model(X, model), y, names, {})
+    import pandas as pd
+
+    refuse_identifiers(source.label, pd.DataFrame(X, columns=names, copy=False), set(declared))
+    types: dict[str | int, str] = {
+        j if is_array(X) else name: "categorical" if declared[name] else "continuous"
+        for j, name in enumerate(names)
+        if name in declared
+    }
+    if measured := [name for name, kind in types.items() if kind == "continuous"]:
+        X = X.astype(float if is_array(X) else dict.fromkeys(measured, float))
+    return Data(X, y, names, types)
+
+
+def spread(rows: int, limit: int | None) -> np.ndarray:
+    """The positions of at most `limit` evenly spread rows."""
+    count = min(rows, limit or rows)
+    return np.arange(count) * rows // count
+
+
+def _read(source: Source, limit: int | None) -> Any:
+    if not source.rows:
+        raise ValueError(f"{source.label} has no rows.")
+    if limit is None:
+        return next(source.shards(source.rows, lambda _: True))[1]
+    size, chosen = default_shard_rows(source.rows, len(source.names)), spread(source.rows, limit)
+    parts = []
+    for shard, batch in source.shards(size, lambda _: True):
+        rows = chosen[chosen // size == shard] % size
+        parts.append(batch[rows] if is_array(batch) else batch.take(rows))
+    return join(parts)

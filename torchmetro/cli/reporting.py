@@ -1,0 +1,71 @@
+"""Progress, warnings and errors, each as one line on standard error."""
+
+from __future__ import annotations
+
+import io
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..files.sources import log
+
+_SWITCHES = {"header=False": "--no-header", "header=True": "--header", "restart=True": "--restart"}
+
+
+class _Lines(logging.Handler):
+    """Prints each message once, though a command may read its input twice."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._seen:
+            self._seen.add(message)
+            print(_one_line(message), file=sys.stderr)
+
+
+@contextmanager
+def reporting(quiet: bool) -> Iterator[None]:
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a name that the terminal cannot show must not lose a result
+        sys.stdout.reconfigure(errors="backslashreplace")
+    handler, level = _Lines(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if quiet or os.environ.get("RANK", "0") != "0" else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: log.warning(f"torchmetro: warning: {message}")
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def fail(message: str) -> None:
+    print(f"torchmetro: error: {_one_line(message)}", file=sys.stderr)
+
+
+def describe_error(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "Out of memory. Fit on fewer rows with --max-rows, then sample with --model, which streams."
+    if isinstance(error, ValueError | TypeError | OSError | RuntimeError | ImportError):
+        return str(error)
+    return f"{error!r}. Run again with --traceback to see where this came from."
+
+
+def _one_line(message: str) -> str:
+    """The message with Python's options, which stand in backticks, spelt as flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), (match[2] or "").removeprefix("[").removesuffix("]")
+        return _SWITCHES.get(match[0].strip("`")) or f"--{name} {value}".rstrip()
+
+    return re.sub(r"\s*[\r\n]\s*", " ", re.sub(r"`([a-z_]+)(?:=([^`]+))?`", flag, message)).strip()

@@ -1,0 +1,151 @@
+"""Which columns of a source are modelled, passed through or left out, and the knockoff of a batch."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..models.support import Support
+from ..sampler import Metro
+from ..sampler.validation import _holds
+from .sources import Batch, Source, is_array, log
+
+Names = str | int | Iterable[str | int]
+
+
+def find_columns(source: Source, option: str, wanted: Names) -> list[str]:
+    """The source's columns that an option names."""
+    names = [str(name) for name in ([wanted] if isinstance(wanted, str | int) else wanted)]
+    known = set(source.names)
+    for name in names:
+        if name not in known:
+            alike = [other for other in source.names if other.casefold() == name.casefold()]
+            alike = alike or difflib.get_close_matches(name, source.names, 1)
+            hint = f"Did you mean {alike[0]!r}?" if alike else f"Its columns are {_brief(source.names)}."
+            raise ValueError(f"`{option}` names {name!r}, but {source.label} has no such column. {hint}")
+    return names
+
+
+def share_out(source: Source, keep: Names, drop: Names) -> tuple[list[str], list[str]]:
+    """The columns to model and the columns to pass through, each in the source's order."""
+    kept, dropped = set(find_columns(source, "keep", keep)), set(find_columns(source, "drop", drop))
+    if both := kept & dropped:
+        raise ValueError(f"`keep` and `drop` both name {min(both)!r}. Choose one.")
+    for name in source.index:
+        if name not in kept | dropped:
+            log.info(f"{source.label}: column {name!r} holds row names, so it is not modelled.")
+            kept.add(name)
+    modelled = [name for name in source.names if name not in kept and name not in dropped]
+    if not modelled:
+        raise ValueError(f"{source.label} has no column left to model.")
+    return modelled, [name for name in source.names if name in kept]
+
+
+def model_order(source: Source, modelled: list[str], model: Any) -> list[str]:
+    """The modelled columns in the order of the model's variables."""
+    if model.names is None or not source.named:
+        if len(modelled) != model.p:
+            raise ValueError(
+                f"{source.label} has {len(modelled)} columns to model, but the model has {model.p}. "
+                "Name the others in `keep` or `drop`."
+            )
+        return modelled
+    expected = [str(name) for name in model.names]
+    found, known = set(modelled), set(expected)
+    if missing := [name for name in expected if name not in found]:
+        fault = "is kept or dropped" if missing[0] in source.names else f"is not in {source.label}"
+        raise ValueError(
+            f"The model needs columns {_brief(missing)}, but {missing[0]!r} {fault}. Use the columns that "
+            "it was fitted to, or fit it again."
+        )
+    if extra := [name for name in modelled if name not in known]:
+        raise ValueError(
+            f"{source.label} has columns that the model lacks: {_brief(extra)}. Pass them through with "
+            f"`keep=[{extra[0]!r}]` or leave them out with `drop=[{extra[0]!r}]`."
+        )
+    return expected
+
+
+def holds_text(model: Any) -> list[bool]:
+    return [any(isinstance(label, str) for label in labels or ()) for labels in model._schema.categories]
+
+
+def take(batch: Batch, names: list[str]) -> Any:
+    """Some columns of a batch, as an array or a data frame."""
+    if not is_array(batch):
+        import pyarrow as pa
+
+        table = batch.select(names)
+        if any(map(pa.types.is_decimal, table.schema.types)):  # pandas would take decimals for labels
+            fields = [f.with_type(pa.float64()) if pa.types.is_decimal(f.type) else f for f in table.schema]
+            table = table.cast(pa.schema(fields))
+        return table.to_pandas(ignore_metadata=True, use_threads=False)
+    positions = [int(name) for name in names]
+    return batch if positions == list(range(batch.shape[1])) else batch[:, positions]
+
+
+def for_model(table: Any, model: Any) -> Any:
+    """`table` with the model's names, and with dtypes wide enough for any knockoff. A file cannot be cast."""
+    if is_array(table):
+        wider = {_widened(table.dtype, support) for support in set(model.support)}
+        return table.astype(np.result_type(*wider), copy=False)
+    changes = {
+        name: wide
+        for name, dtype, support, labels in zip(
+            table.columns, table.dtypes, model.support, model._schema.categories, strict=True
+        )
+        if labels is None and dtype.kind in "iu" and (wide := _widened(dtype, support)) != dtype
+    }
+    table = table.astype(changes) if changes else table
+    return table if model.names is None else table.set_axis(list(model.names), axis=1)
+
+
+def _widened(dtype: np.dtype, support: Support) -> np.dtype:
+    choices = (dtype, np.dtype(np.int64)) if dtype.kind != "f" else (dtype,)
+    return next((one for one in choices if _holds(one, support, bfloat=False)), np.dtype(np.float64))
+
+
+class Knockoffs:
+    """Turns a batch of the source into a batch of the output."""
+
+    def __init__(self, sampler: Metro, source: Source, keep: Names, drop: Names, verbatim: bool) -> None:
+        modelled, self.kept = share_out(source, keep, drop)
+        self.sampler, self.modelled = sampler, model_order(source, modelled, sampler.model)
+        used = {*modelled, *self.kept}
+        self.names = [name for name in source.names if name in used]
+        source.settle(dict(zip(self.modelled, holds_text(sampler.model), strict=True)), self.kept, verbatim)
+
+    def variables(self, batch: Batch) -> Any:
+        return for_model(take(batch, self.modelled), self.sampler.model)
+
+    def __call__(self, batch: Batch, seed: int, first_row: int) -> Batch:
+        return self.place(self.sampler.sample(self.variables(batch), seed, first_row=first_row), batch)
+
+    def place(self, knockoffs: Any, batch: Batch) -> Batch:
+        """The knockoffs among the batch's kept columns, in the source's order."""
+        if is_array(batch):
+            if not self.kept:
+                return knockoffs
+            result = take(batch, self.names).astype(knockoffs.dtype)
+            kept = set(self.kept)
+            result[:, [name not in kept for name in self.names]] = knockoffs
+            return result
+        import pyarrow as pa
+
+        columns = {name: batch[name] for name in self.kept}
+        for name, (_, column) in zip(self.modelled, knockoffs.items(), strict=True):
+            before, after = batch.schema.field(name).type, pa.array(column)
+            numbers = column.dtype.kind in "iuf" and not pa.types.is_dictionary(before)
+            if pa.types.is_dictionary(before) and not pa.types.is_dictionary(after.type):
+                after = after.dictionary_encode()
+            columns[name] = after if numbers else after.cast(before)
+        table = pa.table({name: columns[name] for name in self.names})
+        # pandas keeps a frame's index in the metadata, which stays true as long as the columns do.
+        return table.replace_schema_metadata(batch.schema.metadata) if table.schema == batch.schema else table
+
+
+def _brief(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:6])) + (f" and {len(names) - 6} more" if len(names) > 6 else "")

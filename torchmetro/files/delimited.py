@@ -1,0 +1,52 @@
+"""Tables as delimited UTF-8 text that a spreadsheet opens without running anything."""
+
+from __future__ import annotations
+
+import csv
+import gzip
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from .layout import NUMBER
+
+# Signs alone, as in "+" or "-/-", cannot name a function or a cell.
+_FORMULA = r"(?s)^\s*([=@].|[+-].*[\pL\pN])"
+
+
+def encode_header(names: Sequence[str], delimiter: str) -> bytes:
+    text = io.StringIO()
+    # An empty name would vanish between spaces.
+    quoting = csv.QUOTE_ALL if "" in names else csv.QUOTE_MINIMAL
+    writer = csv.writer(text, delimiter=delimiter, quoting=quoting)
+    writer.writerow(_guard(pa.array(names, pa.string())).to_pylist())
+    return text.getvalue().removesuffix("\r\n").encode() + b"\n"
+
+
+def encode_rows(table: pa.Table, delimiter: str) -> bytes:
+    guarded = pa.table([_guard(column) for column in table.columns], table.column_names)
+    sink = io.BytesIO()
+    pyarrow.csv.write_csv(guarded, sink, pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter))
+    return sink.getvalue()
+
+
+def compress_for(path: Path, data: bytes) -> bytes:
+    """A gzip member if the name asks for it. Members written one after another make one gzip file."""
+    return gzip.compress(data, compresslevel=4, mtime=0) if path.suffix.lower() == ".gz" else data
+
+
+def _guard(column: pa.Array) -> pa.Array:
+    """An apostrophe before each label that a spreadsheet would take for a formula."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_float16(column.type):
+        return pa.array(column.to_numpy().astype("float32"))
+    if column.type not in (pa.string(), pa.large_string()):
+        return column
+    number = pc.match_substring_regex(column, f"^{NUMBER}$")
+    formula = pc.and_not(pc.match_substring_regex(column, _FORMULA), number)
+    return pc.if_else(formula, pc.utf8_replace_slice(column, 0, 0, "'"), column)

@@ -1,0 +1,178 @@
+"""Output formats: how a shard is stored, and how the shards become one file."""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .atomic import flush, whole_file
+from .sources import Batch, is_array
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+_NPY_HEADER_BYTES = 128  # what NumPy uses for every two-dimensional array of numbers
+
+
+def output_format(path: Path) -> str:
+    """The suffix that decides how `path` is written."""
+    name = path.name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix in _DELIMITERS or (suffix in (".npy", ".parquet") and not name.endswith(".gz")):
+        return suffix
+    raise ValueError(
+        f"The output {path} must end in .csv, .tsv or .txt (with .gz, if you like), .parquet or .npy."
+    )
+
+
+def is_text(path: Path) -> bool:
+    return output_format(path) in _DELIMITERS
+
+
+class Output:
+    """Builds the file `assembled` from shards. `example` has the output's columns and types."""
+
+    def __init__(self, assembled: Path, example: Batch, names: Sequence[str]) -> None:
+        self._assembled, self._names = assembled, list(names)
+
+    def begin(self, rows: int | None) -> None:
+        """Get ready, once, for a run that is not being resumed."""
+        self._assembled.touch()
+
+    def store(self, part: Path, batch: Batch, first_row: int) -> None:
+        """Put a shard safely on disk, in the file `part` if the format needs one."""
+        raise NotImplementedError
+
+    def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
+        """Complete the file, in short steps."""
+        raise NotImplementedError
+
+    def _table(self, batch: Batch) -> Any:
+        import pyarrow as pa
+
+        if not is_array(batch):
+            return batch
+        return pa.table(list(np.ascontiguousarray(batch.T, batch.dtype.newbyteorder("="))), self._names)
+
+
+class NpyOutput(Output):
+    """Shards go straight to their place in one file, so there is nothing to copy at the end."""
+
+    def __init__(self, assembled: Path, example: Batch, names: Sequence[str]) -> None:
+        super().__init__(assembled, example, names)
+        self._dtype = self._matrix(example).dtype
+        self._row_bytes = len(names) * self._dtype.itemsize
+
+    def begin(self, rows: int | None) -> None:
+        size, free = (rows or 0) * self._row_bytes, shutil.disk_usage(self._assembled.parent).free
+        if 0 < free < size:  # some network file systems report 0 for "unknown"
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        with open(self._assembled, "wb") as stream:
+            stream.truncate(_NPY_HEADER_BYTES + size)
+
+    def store(self, part: Path, batch: Batch, first_row: int) -> None:
+        with open(self._assembled, "r+b") as stream:
+            stream.seek(_NPY_HEADER_BYTES + first_row * self._row_bytes)
+            stream.write(np.ascontiguousarray(self._matrix(batch), self._dtype).data)
+            flush(stream)
+
+    def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
+        header = {"descr": self._dtype.str, "fortran_order": False, "shape": (rows, len(self._names))}
+        with open(self._assembled, "r+b") as stream:
+            np.lib.format.write_array_header_1_0(stream, header)
+            stream.truncate(_NPY_HEADER_BYTES + rows * self._row_bytes)
+            flush(stream)
+        yield
+
+    def _matrix(self, batch: Batch) -> np.ndarray:
+        if is_array(batch):
+            return batch
+        columns = [column.to_numpy() for column in batch.columns]
+        for name, column in zip(self._names, columns, strict=True):
+            if column.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"A .npy file holds numbers only, unlike column {name!r}. Write .parquet or .csv instead."
+                )
+        matrix = np.column_stack(columns)
+        for j, column in enumerate(columns):
+            if column.dtype.kind in "iu" and not np.array_equal(matrix[:, j].astype(column.dtype), column):
+                raise ValueError(
+                    f"Column {self._names[j]!r} would lose digits in a .npy file of {matrix.dtype}. "
+                    "Write .parquet or .csv instead."
+                )
+        return matrix
+
+
+class ParquetOutput(Output):
+    def __init__(self, assembled: Path, example: Batch, names: Sequence[str]) -> None:
+        super().__init__(assembled, example, names)
+        self._schema = self._table(example).schema
+
+    def store(self, part: Path, batch: Batch, first_row: int) -> None:
+        import pyarrow as pa
+
+        with whole_file(part) as stream, pa.ipc.new_stream(stream, self._schema) as writer:
+            writer.write_table(self._table(batch).combine_chunks())
+
+    def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        repetitive = [field.name for field in self._schema if not pa.types.is_floating(field.type)]
+        with open(self._assembled, "wb") as stream:
+            with pq.ParquetWriter(stream, self._schema, use_dictionary=repetitive) as writer:
+                for part in parts:
+                    writer.write_table(pa.ipc.open_stream(part.read_bytes()).read_all())
+                    yield
+            flush(stream)
+
+
+class TextOutput(Output):
+    def __init__(
+        self, assembled: Path, example: Batch, names: Sequence[str], path: Path, spaces: bool
+    ) -> None:
+        super().__init__(assembled, example, names)
+        suffix = output_format(path)
+        self._path, self._delimiter = path, " " if spaces and suffix == ".txt" else _DELIMITERS[suffix]
+
+    def store(self, part: Path, batch: Batch, first_row: int) -> None:
+        with whole_file(part) as stream:
+            self._write(stream, batch, header=first_row == 0)
+
+    def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
+        with open(self._assembled, "wb") as stream:
+            for part in parts:
+                with open(part, "rb") as shard:
+                    shutil.copyfileobj(shard, stream, 2**22)
+                yield
+            flush(stream)
+
+    def _write(self, stream: BinaryIO, batch: Batch, header: bool) -> None:
+        from .delimited import compress_for, encode_header, encode_rows
+
+        text = encode_header(self._names, self._delimiter) if header else b""
+        stream.write(compress_for(self._path, text + encode_rows(self._table(batch), self._delimiter)))
+
+
+def open_output(path: Path, assembled: Path, example: Batch, names: Sequence[str], spaces: bool) -> Output:
+    """The format that `path` asks for. `spaces` makes a .txt file space-separated."""
+    if is_text(path):
+        return TextOutput(assembled, example, names, path, spaces)
+    return (NpyOutput if output_format(path) == ".npy" else ParquetOutput)(assembled, example, names)
+
+
+def write_frame(frame: Any, path: Path) -> None:
+    """Write a small data frame as text or Parquet."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    with whole_file(path) as stream:
+        if is_text(path):
+            TextOutput(path, table, table.column_names, path, spaces=False)._write(stream, table, header=True)
+        else:
+            pq.write_table(table, stream)

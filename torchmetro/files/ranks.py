@@ -1,0 +1,94 @@
+"""The processes of one run. When one fails, all stop with an error, and none waits for ever."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+T = TypeVar("T")
+_ROUND_SECONDS = 20.0
+
+
+class Ranks:
+    """This process among its peers. Every rank must make the same calls in the same order."""
+
+    def __init__(self, group: Any = None, timeout: float = float("inf")) -> None:
+        self._group, self._round = group, min(_ROUND_SECONDS, timeout / 4)
+        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+
+    def each(self, task: Callable[[], T]) -> list[T]:
+        """Run `task` on every rank and share the results. An error on any rank is raised on all."""
+        if self.size == 1:
+            return [task()]
+        outcomes: list[Any] = [None] * self.size
+        try:
+            result, failure = task(), None
+        except Exception as error:
+            result, failure = None, error
+        try:
+            message = failure and (str(failure) or repr(failure))
+            dist.all_gather_object(outcomes, (result, message), self._group)
+        except RuntimeError as error:
+            raise failure or _lost(error) from error
+        if failure:
+            raise failure
+        for rank, (_, message) in enumerate(outcomes):
+            if message:
+                raise RuntimeError(f"Rank {rank} failed: {message}")
+        return [result for result, _ in outcomes]
+
+    def first(self, task: Callable[[], T]) -> T:
+        """Run `task` on rank 0 and share its result."""
+        results: list[Any] = self.each(lambda: task() if self.rank == 0 else None)
+        return results[0]
+
+    def exhaust(self, steps: Iterator[Any]) -> None:
+        """Take all the steps of every rank.
+
+        Ranks meet every few seconds, the idle ones too. So an error spreads at once, and a wait longer than
+        one step means that a rank is lost, however long the whole job is.
+        """
+
+        def one_round() -> bool:
+            end = time.monotonic() + self._round
+            return all(time.monotonic() < end for _ in steps)
+
+        while not all(self.each(one_round)):
+            pass
+
+
+@contextmanager
+def joined_ranks(distributed: bool, timeout: float) -> Iterator[Ranks]:
+    """The ranks of the user's process group or of torchrun, or else this process alone."""
+    running = dist.is_available() and dist.is_initialized()
+    launched = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
+    if not distributed or not (dist.get_world_size() > 1 if running else launched):
+        yield Ranks()
+        return
+    try:
+        if not running:
+            # It stays until exit, because a second rendezvous under one launcher is unreliable.
+            dist.init_process_group("gloo", timeout=timedelta(seconds=timeout))
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        # Only small messages travel, so gloo serves on every kind of device.
+        group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
+    except RuntimeError as error:
+        raise _lost(error) from error
+    try:
+        yield Ranks(group, timeout)
+    finally:
+        dist.destroy_process_group(group)
+
+
+def _lost(error: Exception) -> RuntimeError:
+    return RuntimeError(
+        "Another rank died, or was silent for longer than `timeout`. Finished shards are kept: run the same "
+        f"command again to resume. ({str(error).splitlines()[0][:200]})"
+    )
