@@ -29,6 +29,10 @@ class Component:
         return len(self.log_sizes)
 
     @property
+    def has_equal_sizes(self) -> bool:
+        return bool(self.log_sizes.min() == self.log_sizes.max())
+
+    @property
     def is_clique(self) -> bool:
         return 2 * len(self.edges) == self.n * (self.n - 1)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import takewhile
 
 import numpy as np
 
@@ -86,32 +87,33 @@ def _bands(component: Component, width: int) -> list[Elimination] | None:
     greedy_held = component.n - len(separate(component.neighbours, width, np.ones(component.n)))
     period = max(2, math.ceil(component.n / (_EVENNESS_PREMIUM * max(1, greedy_held))))
     rim = side(component.graph)
-    best = None
+    candidates = []
     for sources in (rim[:1], rim):
         distances = levels(component.neighbours, sources)[1]
-        while period <= _MAX_PERIOD and (found := _offsets(component, width, distances, period)):
-            best, period = found, period + 1
-    return best
+        while period <= _MAX_PERIOD and (first := _plan_bands(component, width, distances % period == 0)):
+            candidates.append((distances, period, first))
+            period += 1
+    for distances, period, first in reversed(candidates):
+        others = (_plan_bands(component, width, distances % period == offset) for offset in range(1, period))
+        patterns = [first, *filter(None, takewhile(bool, others))]
+        if len(patterns) == period:
+            return patterns
+    return None
 
 
-def _offsets(
-    component: Component, width: int, distances: np.ndarray, period: int
-) -> list[Elimination] | None:
-    patterns = []
-    for offset in range(period):
-        parts = []
-        for band in component.without(distances % period == offset):
-            planned = plan_quickly(band, width)
-            if planned is None:
-                return None
-            parts.append((band.copies, planned))
-        patterns.append(assemble(component.n, parts))
-    return patterns
+def _plan_bands(component: Component, width: int, held: np.ndarray) -> Elimination | None:
+    parts = []
+    for band in component.without(held):
+        planned = plan_quickly(band, width)
+        if planned is None:
+            return None
+        parts.append((band.copies, planned))
+    return assemble(component.n, parts)
 
 
 def _improved(component: Component, order: list[int], width: int) -> Elimination:
     """Replan the pieces that a separator leaves, since the search for it paid no heed to table sizes."""
-    if component.n > _REPLANNED_NODES and np.ptp(component.log_sizes) == 0:
+    if component.n > _REPLANNED_NODES and component.has_equal_sizes:
         return follow(component.neighbours, order)
     step = np.full(component.n, -1)
     step[order] = np.arange(len(order))

@@ -54,7 +54,7 @@ def follow(neighbours: Sequence[Iterable[int]], order: Sequence[int]) -> Elimina
 
 
 def assemble(p: int, parts: Sequence[tuple[np.ndarray, Elimination]]) -> Elimination:
-    """Join disjoint parts: each a (copies, n) array of nodes, with one elimination of 0..n-1 for all copies."""
+    """Join disjoint parts: each a (copies, n) array of nodes, and one elimination of 0..n-1 for them all."""
     if len(parts) == 1 and np.array_equal(parts[0][0], np.arange(p)[None]):
         return parts[0][1]
     later = np.full((p, max((part.width for _, part in parts), default=0)), -1, dtype=np.int64)

@@ -40,7 +40,7 @@ def levels(neighbours: Sequence[Sequence[int]], sources: Sequence[int]) -> tuple
 
 
 def front_width(graph: csr_array, order: Sequence[int] | np.ndarray) -> int:
-    """An upper bound on an order's width: a node is in bags only from its first neighbour's step to its own."""
+    """A bound on an order's width: a node is in bags only from its first neighbour's step to its own."""
     step = np.argsort(order)
     entry = np.minimum(step, np.minimum.reduceat(step[graph.indices], graph.indptr[:-1]))
     return int(np.cumsum(np.bincount(entry, minlength=len(step)) - 1).max())

@@ -69,13 +69,20 @@ def _best(component: Component, limit: int, orderings: Iterable[Ordering]) -> El
         return None
     if component.is_clique:
         return follow(component.neighbours, np.argsort(-component.log_sizes, kind="stable").tolist())
-    layout = component.layout
-    if layout is not None and component.is_whole_grid:
-        return follow(component.neighbours, sweep(layout)) if layout.shape[1] <= limit else None
-    if component.n > _LARGE and _has_dense_minor(component, limit):
-        return None
 
     best, lowest = None, (np.inf, np.inf)
+    layout = component.layout
+    if layout is not None and component.is_whole_grid:
+        if layout.shape[1] > limit:
+            return None
+        best = follow(component.neighbours, sweep(layout))
+        if component.has_equal_sizes or best.width == 1 or component.n > _LARGE:
+            return best
+        # The sweep batches well, so only a smaller largest table may displace it.
+        limit, lowest = best.width, (_cost(best, component.log_sizes)[0], -np.inf)
+    elif component.n > _LARGE and _has_dense_minor(component, limit):
+        return None
+
     for ordering in orderings:
         order = ordering(limit)
         if order is None:
@@ -86,7 +93,7 @@ def _best(component: Component, limit: int, orderings: Iterable[Ordering]) -> El
         cost = _cost(found, component.log_sizes)
         if cost < lowest:
             best, lowest = found, cost
-            if np.ptp(component.log_sizes) == 0:  # then wider is worse, and can be abandoned early
+            if component.has_equal_sizes:  # then wider is worse, and can be abandoned early
                 limit = found.width
     return best
 
@@ -109,7 +116,7 @@ def _further_orderings(component: Component) -> Iterator[Ordering]:
     yield (
         lambda limit: (
             None
-            if n > _LARGE and limit <= _CHEAP_WIDTH and np.ptp(component.log_sizes) == 0
+            if n > _LARGE and limit <= _CHEAP_WIDTH and component.has_equal_sizes
             else min_table(neighbours, limit, component.log_sizes)
         )
     )

@@ -10,9 +10,10 @@ import numpy as np
 from .elimination import later_steps
 from .orderings import Neighbours
 
-_PATTERNS, _FEWER_PATTERNS, _LARGE = 12, 8, 4000  # graphs with more nodes than _LARGE get the fewer
-_GROWTH = 3.0  # each time a node is held, holding it again costs this much more
+_PATTERNS, _FEWER_PATTERNS, _LARGE = 12, 9, 4000  # graphs with more nodes than _LARGE get the fewer
+_GROWTH = 2.0  # each time a node is held, holding it again costs this much more
 _JITTER = 0.05
+_NARROW = 2
 _REVISION_EDGES = 4000  # edges to spend on revising each pattern in the light of the others
 _MAX_REVISIONS = 3
 _HUB_DEGREE = 3  # times the median
@@ -22,13 +23,24 @@ def spread_orders(neighbours: Neighbours, width: int) -> list[list[int]]:
     """Orders within `width` of subsets of the nodes. Every node is in at least one."""
     n = len(neighbours)
     rng = np.random.default_rng(0)
-    counts = np.zeros(n, dtype=np.int64)
+    counts = np.zeros(n, dtype=np.int64)  # patterns that hold each node
 
-    def costs(quota: float) -> np.ndarray:
+    def search(quota: float) -> tuple[list[int], np.ndarray]:
         # Beyond its quota a node outweighs all others together, or a hub would be held every time.
         excess = np.maximum(0, counts + 1 - quota)
-        logs = counts * np.log(_GROWTH) + excess * np.log(n) + _JITTER * rng.random(n)
-        return np.exp(np.maximum(logs - logs.max(), -500))
+        logs = counts * np.log(_GROWTH) + excess * np.log(4 * n) + _JITTER * rng.random(n)
+        costs = np.exp(np.maximum(logs - logs.max(), -500))
+        order = separate(neighbours, width, costs)
+        if width > _NARROW and np.delete(excess, order).any():
+            # Eliminating cheap nodes joins the dear ones to each other; a narrower search joins fewer.
+            narrow = _release(neighbours, width, costs, separate(neighbours, _NARROW, costs))
+            if np.delete(excess, narrow).max(initial=0) < np.delete(excess, order).max():
+                order = narrow
+        return order, costs
+
+    def usual_quota(patterns: int) -> float:
+        """Under half the time, unless the average node is held more than that."""
+        return max((patterns - 1) // 2, np.ceil(counts.mean()) + 1)
 
     def tally(order: list[int], sign: int) -> None:
         counts[:] += sign
@@ -36,21 +48,21 @@ def spread_orders(neighbours: Neighbours, width: int) -> list[list[int]]:
 
     orders: list[list[int]] = []
     while len(orders) < (_FEWER_PATTERNS if n > _LARGE else _PATTERNS):
-        orders.append(separate(neighbours, width, costs(_quota(len(orders) + 1, counts))))
+        orders.append(search(usual_quota(len(orders) + 1))[0])
         tally(orders[-1], 1)
     while counts.max() == len(orders):
-        # Nodes never yet free are made so dear that at least one of them is freed.
-        orders.append(separate(neighbours, width, costs(len(orders)) * np.where(counts == len(orders), n, 1)))
+        # Only the nodes never yet free are over this quota, so at least one of them is freed.
+        orders.append(search(len(orders))[0])
         tally(orders[-1], 1)
 
     revisions = min(_MAX_REVISIONS, 2 * _REVISION_EDGES // sum(map(len, neighbours)))
     for c in list(range(min(len(orders), _PATTERNS))) * revisions:
-        quota = max(_quota(len(orders), counts), counts.max() - 1)
+        worst = counts.max()
+        quota = max(usual_quota(len(orders)), worst - 1)
         tally(orders[c], -1)
-        current = costs(quota)
-        revised = separate(neighbours, width, current)
-        frees_all = np.isin(np.flatnonzero(counts == len(orders) - 1), revised).all()
-        if frees_all and _held_cost(revised, current) < _held_cost(orders[c], current):
+        revised, costs = search(quota)
+        as_fair = np.delete(counts, revised).max(initial=0) < worst
+        if as_fair and _held_cost(revised, costs) < _held_cost(orders[c], costs):
             orders[c] = revised
         tally(orders[c], 1)
     return orders
@@ -66,11 +78,6 @@ def separate(neighbours: Neighbours, width: int, costs: np.ndarray) -> list[int]
         return order
     second = _release(neighbours, width, costs, _eliminate_or_hold(neighbours, width, costs.tolist(), hubs))
     return min(order, second, key=lambda each: _held_cost(each, costs))
-
-
-def _quota(patterns: int, counts: np.ndarray) -> float:
-    """How often a node may be held: under half the time, unless the average node is held more than that."""
-    return max((patterns - 1) // 2, np.ceil(counts.mean()) + 1)
 
 
 def _held_cost(order: list[int], costs: np.ndarray) -> float:
@@ -117,7 +124,7 @@ def _release(neighbours: Neighbours, width: int, costs: np.ndarray, order: Seque
     place: dict[int, tuple[float, ...]] = {v: (step, np.inf) for step, v in enumerate(order)}
 
     def insert(v: int) -> None:
-        """Climb the tree from v's neighbours, joining each bag passed, until one bag holds all that is left."""
+        """Climb the tree from v's neighbours, joining each bag passed, until one holds all that is left."""
         bag = {u for u in neighbours[v] if u in place}
         passed = []
         before: tuple[float, ...] = (len(order), np.inf)
