@@ -11,7 +11,9 @@ from .slack import Constraint, Slack, constraint
 
 METHODS = ("sdp", "maxent", "mvr", "equi")
 _MAX_STEPS = 200
-_PATH_RATIO = 0.2
+_PATH_RATIO = 0.25  # by which the barrier's weight falls
+_NEAREST = 0.1  # the least share of its distance to a bound that an s keeps in one step
+_ROOM = 1.4  # this multiple of a step must be feasible too
 
 
 class _Point(NamedTuple):
@@ -72,18 +74,21 @@ def _search(
     gradient: np.ndarray,
     step: np.ndarray,
     length: float = 1.0,
+    ceiling: float = 2.0,
 ) -> _Point | None:
     """Backtrack along a step that is relative to s. None if rounding leaves nothing to gain."""
     start, slope = value(point), float(gradient @ step)
     if not slope < 0:
         return None
-    length = min(length, 0.95 / max(-step.min(), 1e-300))
-    for _ in range(30):
-        s = point.s * (1 + length * step)
-        slack = feasible(s)
-        if slack and value(_Point(s, slack)) <= start + 0.1 * length * slope + 1e-13 * abs(start):
+    # Each s stops short of its own bounds, so that one of them does not hold back the rest.
+    limits = _NEAREST * point.s, ceiling - _NEAREST * (ceiling - point.s)
+    for _ in range(50):
+        s = np.clip(point.s * (1 + length * step), *limits)
+        # Newton's method crawls if it lands next to the boundary, so there must be room to go further.
+        slack = feasible(s) if feasible(np.maximum(point.s + _ROOM * (s - point.s), 0)) else None
+        if slack and value(_Point(s, slack)) <= start + 1e-4 * length * slope + 1e-13 * abs(start):
             return _Point(s, slack)
-        length /= 2
+        length /= 1.5
     return None
 
 
@@ -130,12 +135,11 @@ def _sdp(feasible: Constraint, point: _Point, gap: float) -> np.ndarray:
         odds = s / (1 - s)
         gradient = slack.gradient - 1 + odds - s / weight
         step = slack.solve(1 + odds**2, -gradient)
-        length = min(length, 0.95 / max((odds * step).max(), 1e-300))
-        better = _search(feasible, value, point, gradient, step, length)
+        better = _search(feasible, value, point, gradient, step, length, ceiling=1.0)
         if better is None:
             break
         point, length = better, 1.0
-        if -gradient @ step < max(0.5, 0.02 * len(s)):
+        if -gradient @ step < max(0.5, 0.1 * len(s)):
             if weight < gap:
                 break
             # A Newton step cut to the ratio of the weights is the path's tangent.

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._noise import Draws
 from ..gaussian.chordal import sparse
 from ..gaussian.steps import Steps
+from ..models.support import Finite, Support
 from . import covariance_guided_cells as cells
 from . import decisions
 from .base import Lattice, Setting
@@ -50,6 +51,7 @@ class GuidedKernel(TwoPointKernel):
     mean: Tensor
     sd: Tensor
     rounded: Tensor
+    rounding: Tensor
     reach: Tensor
     slots: Tensor
 
@@ -81,10 +83,7 @@ class GuidedKernel(TwoPointKernel):
             self.keep("sd", np.where(rounded, sd, 1))
             self.register_buffer("rounding", torch.from_numpy(np.flatnonzero(rounded)))
             self.drifts = _drifts(steps.root @ moves, rounded)
-            gaps = {
-                s: np.diff(getattr(s, "values", (0, 1))).min(initial=math.inf) for s in setting.model.support
-            }
-            gap = np.array([gaps[s] for s in setting.model.support])[free % setting.model.p]
+            gap = np.array(list(map(_least_gap, setting.model.support)))[free % setting.model.p]
             self.precise = bool((sd > _NARROW_CELL * gap)[rounded].any())
 
     def _keep_shifts(self, setting: Setting, free: np.ndarray, mixing: Any) -> None:
@@ -131,7 +130,7 @@ class GuidedKernel(TwoPointKernel):
         """Propose the discrete columns in turn, and give each the innovation that lands on its value."""
         landed = start.clone()
         for lines, drift in self.drifts.pieces(source):
-            places = self.get_buffer("rounding")[lines]
+            places = self.rounding[lines]
             columns, x, sd = self.free[places], observed.index_select(0, places), self.sd[places]
             coordinates = cells.round_normal(self.line, columns, x, drift, sd, source.index_select(0, places))
             landed.index_copy_(0, places, coordinates)
@@ -170,6 +169,10 @@ class GuidedKernel(TwoPointKernel):
             return masses
         rounded = self.rounded[places]
         return masses.mul_(rounded).add_(residuals.square_().mul_(rounded - 1))
+
+
+def _least_gap(support: Support) -> float:
+    return np.diff(support.values).min(initial=math.inf) if isinstance(support, Finite) else 1.0
 
 
 def _drifts(steps: Any, rounded: np.ndarray) -> SparseProduct:
