@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import partial
 from typing import Any
 
@@ -19,9 +18,10 @@ from ..models.network_report import FitReport, Score
 from ..models.network_warped import Warped
 from .atoms import spread_atoms
 from .candidate import Candidate, Problem, Trial
-from .columns import MAX_COLUMNS, Reading, one_hot_blocks, position, read_columns
+from .columns import MAX_COLUMNS, position, read_columns
 from .gaussian import MAX_DENSE_COLUMNS, copula_candidate, gaussian_candidate
 from .network import network_candidate
+from .one_hot import warn_of_one_hot
 from .structure import Structure
 
 _DENSE = f"continuous columns without point masses, at most {MAX_DENSE_COLUMNS:,} of them"
@@ -69,7 +69,7 @@ def fit(
     if n == 0:
         raise ValueError("X has no rows, so there is nothing to fit.")
     readings = read_columns(table, rows, types, dense=not {"network", "mixture"}.issuperset(families))
-    _warn_of_one_hot(table, rows, readings)
+    warn_of_one_hot(table, rows[:_MOST_TO_CHOOSE])
     kinds, supports, atoms = zip(*readings, strict=True)
     problem = Problem(kinds, supports, ((),) * p, max_width, max_cells or _affordable_cells(n, p), seed)
     if graph is not None:
@@ -116,18 +116,6 @@ def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str
 def _affordable_cells(n: int, p: int) -> int:
     """Three continuous columns or twelve binary ones to a bag: more on a tiny table, fewer on a vast one."""
     return max(min(max(5_000, 2**29 // (n * p)), 100_000, 2**25 // p), 300)
-
-
-def _warn_of_one_hot(table: Table, rows: np.ndarray, readings: list[Reading]) -> None:
-    if blocks := one_hot_blocks(rows[:_MOST_TO_CHOOSE], readings):
-        spans = [f"{table.column(block[0])} to {table.column(block[-1])}" for block in blocks]
-        more = f" and {len(spans) - 5} more" if len(spans) > 5 else ""
-        warnings.warn(
-            f"X seems to hold one-hot blocks: {'; '.join(spans[:5])}{more}. The rest of a block gives each of "
-            "its columns away, so their knockoffs can hardly differ from them. Pass each block as one "
-            "categorical column, or give its columns one label in groups= when sampling or selecting.",
-            stacklevel=3,
-        )
 
 
 def _given_structure(table: Table, graph: Any, problem: Problem) -> Structure:

@@ -163,7 +163,9 @@ def _atoms(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Values far more common than their neighbours, which mere rounding does not explain, and a floor of 0."""
     found = [0] if values[0] == 0 else []
     for i in np.flatnonzero(counts >= max(_COMMON, 0.02 * counts.sum())):
-        if counts[i] >= 4 * np.median(np.r_[counts[max(i - 2, 0) : i], counts[i + 1 : i + 3]]):
+        usual = np.median(np.r_[counts[max(i - 3, 0) : i], counts[i + 1 : i + 4]])
+        natural = values[i] in (0, values[0], values[-1])
+        if counts[i] >= 4 * usual + (0 if natural else 8):
             found.append(int(i))
     return values[sorted(set(found))]
 
@@ -183,20 +185,3 @@ def _interval(values: np.ndarray, counts: np.ndarray) -> Real:
     positive = values[0] > 0 and (holds(mean, skewness) or (n >= 30 and mean > 6 * sd))
     share = values[0] >= 0 and 0.8 < values[-1] < 1 and holds(1 - mean, -skewness)
     return Real(0 if positive else -math.inf, 1 if share else math.inf)
-
-
-def one_hot_blocks(rows: np.ndarray, readings: list[Reading]) -> list[range]:
-    """Runs of neighbouring 0/1 columns that encode one category, with or without a column for the first."""
-    binary = [reading.support in (Finite([0, 1]), Finite([0])) for reading in readings]
-    blocks, start = [], 0
-    while start < len(readings):
-        total, stop, surprise = np.zeros(len(rows)), start, 0.0
-        while stop < len(readings) and binary[stop] and not total @ rows[:, stop]:
-            surprise += total.mean() * rows[:, stop].sum()  # rows in which independent columns would overlap
-            total += rows[:, stop]
-            stop += 1
-        exact, likely = total.all() and surprise > 2, stop - start > 2 and surprise > 30 and total.mean() > 0.6
-        if exact or likely:
-            blocks.append(range(start, stop))
-        start = stop if exact or likely else start + 1
-    return blocks

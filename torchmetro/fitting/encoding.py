@@ -38,13 +38,14 @@ class Column:
     def counts(self) -> np.ndarray:
         return np.bincount(self.pieces, self.weights, len(self.knots))
 
-    @cached_property
-    def entropy(self) -> float:
+    @property
+    def information(self) -> tuple[float, float]:
+        """The entropy, and the share of rows away from the commonest value."""
         if self.kind in ("continuous", "spread"):
-            return math.inf
+            return 50.0, 0.5
         mass = self.counts if self.finite else np.bincount(np.unique(self.values, return_inverse=True)[1])
         shares = mass[mass > 0] / mass.sum()
-        return float(-shares @ np.log(shares))
+        return float(-shares @ np.log(shares)), 1 - shares.max()
 
     @cached_property
     def basis(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -17,15 +18,14 @@ from .conditionals import fit_conditionals
 from .encoding import Column, encode
 from .structure import Grower, Structure
 
-_WIDTHS = (1, 2, 4, 8, 16)
 # Penalties and thresholds to move through from the usual ones.
-_STRONGER, _WEAKER = ((1.5, 4.0), (4.0, 8.0)), ((0.15, 1.0),)
+_STRONGER = ((1.2, 2.5), (2.0, 6.0), (4.0, 12.0))
 
 
 class _Settings(NamedTuple):
     width: int
-    penalty: float = 0.5  # on the size of each coefficient
-    threshold: float = 2.0  # nats that a parent must earn
+    penalty: float = 0.7  # on the size of each coefficient
+    threshold: float = 0.5  # nats that a parent must earn
 
 
 def fit_network(
@@ -41,7 +41,7 @@ def fit_network(
     if like is not None:
         structure = Structure(like._order.tolist(), [node.parents for node in like._nodes])
     else:
-        structure = Grower(columns, problem.max_cells).grow(width, settings.threshold)
+        structure = Grower(columns, problem.max_cells).grow(width).pruned(settings.threshold)
     return _network(columns, structure, settings.penalty)
 
 
@@ -55,52 +55,58 @@ def network_candidate(
 ) -> Trial:
     """Widen while the held-out rows clearly gain, then tune how strongly the conditionals are shrunk."""
     columns = encode(problem, train)
-    grower = Grower(columns, problem.max_cells)
-
-    @cache
-    def structure(width: int, threshold: float) -> Structure:
-        return given or grower.grow(width, threshold)
+    grow = cache(Grower(columns, problem.max_cells).grow)
 
     @cache
     def score(parents: tuple[tuple[int, ...], ...], penalty: float) -> np.ndarray:
-        nodes = fit_conditionals(columns, parents, penalty)
-        return _log_likelihoods(problem, nodes, held_out)
+        return _log_likelihoods(problem, fit_conditionals(columns, parents, penalty), held_out)
 
     def scores(settings: _Settings) -> np.ndarray:
-        return score(tuple(structure(settings.width, settings.threshold).parents), settings.penalty)
+        structure = given or grow(settings.width).pruned(settings.threshold)
+        return score(tuple(structure.parents), settings.penalty)
 
     chosen = _Settings(0)
-    searching = held_out is not train
-    for width in [] if given or not searching else _widths(problem, columns):
-        gain = scores(_Settings(width)) - scores(chosen)
-        if gain.mean() > gain.std() / math.sqrt(len(gain)):
-            chosen = _Settings(width)
-        elif width > 1:
-            break
-    for direction in (_STRONGER, _WEAKER) if searching and (given or chosen.width) else ():
-        start = chosen
-        for penalty, threshold in direction:
-            other = _Settings(chosen.width, penalty, threshold)
+    if held_out is not train:
+        if given is None:
+            chosen = _Settings(_choose_width(lambda width: scores(_Settings(width)), _widest(problem, columns)))
+        for stronger in _STRONGER if given is not None or chosen.width else ():
+            other = _Settings(chosen.width, *stronger)
             if scores(other).mean() <= scores(chosen).mean():
                 break
             chosen = other
-        if chosen != start:
-            break
 
     def refit(rows: np.ndarray) -> Network:
         everything = encode(problem, rows)
-        grown = given or Grower(everything, problem.max_cells).grow(chosen.width, chosen.threshold)
+        grown = given or Grower(everything, problem.max_cells).grow(chosen.width).pruned(chosen.threshold)
         return _network(everything, grown, chosen.penalty)
 
     shape = "the given graph" if given else f"width up to {chosen.width}"
     return Trial(scores(chosen), f"{shape}, penalty {chosen.penalty:g}", refit)
 
 
-def _widths(problem: Problem, columns: list[Column]) -> list[int]:
+def _widest(problem: Problem, columns: list[Column]) -> int:
     sizes = sorted(column.size for column in columns if column.size > 1)
     widest = int((np.log(sizes).cumsum() <= math.log(problem.max_cells) + 1e-9).sum()) - 1
-    widest = widest if problem.max_width is None else min(widest, problem.max_width)
-    return sorted({min(width, widest) for width in _WIDTHS}) if widest > 0 else []
+    return max(0, widest if problem.max_width is None else min(widest, problem.max_width))
+
+
+def _choose_width(scores: Callable[[int], np.ndarray], widest: int) -> int:
+    """Climb in long strides, then look into the gaps beside the best. Width must gain a standard error."""
+
+    def gains(wide: int, narrow: int) -> bool:
+        gain = scores(wide) - scores(narrow)
+        return bool(gain.mean() > gain.std() / math.sqrt(len(gain)))
+
+    below = width = 0
+    for above in sorted({min(stride, widest) for stride in (1, 4, widest)} - {0}):
+        if gains(above, width):
+            below, width = width, above
+        elif above > 1:  # a tree can miss what two parents show
+            if (between := (width + above) // 2) > width and gains(between, width):
+                return between
+            break
+    between = (below + width) // 2
+    return between if below < between and width <= 4 and not gains(width, between) else width
 
 
 def _log_likelihoods(problem: Problem, nodes: list[Node], rows: np.ndarray) -> np.ndarray:

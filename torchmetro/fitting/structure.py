@@ -7,6 +7,7 @@ correlations: O(p^2 k^2) in all, whatever the number of rows.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,13 +17,22 @@ from .encoding import Column, summaries
 
 _RIDGE = 1e-4
 _LARGEST_MATRIX = 2**25
-MODE = 0
-POW = 0.8
+_OTHERS = 0.5  # the weight of what a member is worth to other children, against its worth to one's own
 
 
 class Structure(NamedTuple):
     order: list[int]
     parents: list[tuple[int, ...]]
+
+
+class Growth(NamedTuple):
+    order: list[int]
+    cliques: np.ndarray  # (p, width): the parents on offer to each column, padded with -1
+    merits: np.ndarray  # the nats that each earns beyond chance
+
+    def pruned(self, threshold: float) -> Structure:
+        kept = zip(self.cliques, self.merits > threshold, strict=True)
+        return Structure(self.order, [tuple(clique[keep].tolist()) for clique, keep in kept])
 
 
 class Grower:
@@ -35,100 +45,105 @@ class Grower:
         self._ranks = functions.any(2).sum(1)
         self._log_sizes = np.log([column.size for column in columns])
         self._log_cells = math.log(max_cells) + 1e-9
-        self._entropy = np.array([min(column.entropy, 1e3) for column in columns])
+        self._chance = self._ranks / (2 * self._n)
+        self._entropy, rare = np.array([column.information for column in columns]).T
+        self._rare = rare.clip(1e-12, 0.5)
+        bit = -self._rare * np.log(self._rare) - (1 - self._rare) * np.log1p(-self._rare)
+        self._per_bit = self._entropy / bit
         flat = functions.reshape(self._p * self._d, -1)
+        self._rows: Callable[[np.ndarray], np.ndarray]  # (columns, d, p, d) correlations of some columns
         if len(flat) ** 2 <= _LARGEST_MATRIX:
-            self._row = (flat @ flat.T).reshape(self._p, self._d, self._p, self._d).__getitem__
+            self._rows = (flat @ flat.T).reshape(self._p, self._d, self._p, self._d).__getitem__
         else:
-            self._row = lru_cache(_LARGEST_MATRIX // (len(flat) * self._d))(
-                lambda j: (functions[j] @ flat.T).reshape(self._d, self._p, self._d)
-            )
+            row = lru_cache(_LARGEST_MATRIX // (len(flat) * self._d))(lambda j: functions[j] @ flat.T)
+            self._rows = lambda some: np.array([row(j) for j in some]).reshape(len(some), self._d, -1, self._d)
 
-    def grow(self, width: int, threshold: float) -> Structure:
-        """A parent is kept if it gains `threshold` nats beyond what chance would."""
-        order, parents = np.flatnonzero(self._ranks == 0).tolist(), [()] * self._p
+    def grow(self, width: int) -> Growth:
+        order, cliques = np.flatnonzero(self._ranks == 0).tolist(), np.full((self._p, width), -1)
+        waiting, gains = self._ranks > 0, np.zeros(self._p)
         if width == 0:
-            return Structure(list(range(self._p)), parents)
-        waiting = self._ranks > 0
-        gains = np.zeros(self._p)
-        offers = np.full((self._p, width), -1)  # the best clique so far for each waiting column
+            order, waiting = list(range(self._p)), waiting & False
+        # A waiting column's row of `cliques` holds the best offer so far.
         while len(candidates := np.flatnonzero(waiting)):
-            if MODE == 0:
-                child = int(candidates[gains[candidates].argmax()])
-            elif MODE == 1:
-                child = int(candidates[0])
-            else:
-                if waiting.sum() == (self._ranks > 0).sum():
-                    C = np.stack([self._row(j)[0, :, 0] for j in range(self._p)]) + 0.02 * np.eye(self._p)
-                    full = self._gain((1 - 1 / np.diag(np.linalg.inv(C)))[:, None].clip(0), np.arange(self._p))
-                placed = self._gain((1.02 - np.diag(C))[:, None].clip(0), np.arange(self._p))
-                merit = {2: gains - full, 3: gains / (full + 1e-9), 4: gains - placed, 5: 2 * gains - placed - full, 6: placed - gains, 7: placed-gains+gains-full/2}[MODE]
-                child = int(candidates[merit[candidates].argmax()])
-                C -= np.outer(C[child], C[child]) / C[child, child]
-            clique = offers[child][offers[child] >= 0]
+            child = int(candidates[gains[candidates].argmax()])
             order.append(child)
-            parents[child] = self._prune(child, clique, threshold)
             waiting[child] = False
-            self._offer(np.append(clique, child), np.flatnonzero(waiting), gains, offers)
-        return Structure(order, parents)
+            bag = np.append(cliques[child][cliques[child] >= 0], child)
+            self._offer(bag, candidates[candidates != child], gains, cliques)
+        return Growth(order, cliques, self._merits(cliques))
 
-    def _offer(self, bag: np.ndarray, children: np.ndarray, gains: np.ndarray, offers: np.ndarray) -> None:
+    def _offer(self, bag: np.ndarray, children: np.ndarray, gains: np.ndarray, cliques: np.ndarray) -> None:
         """Give each child the best part of `bag` that it has room for, if that beats what it has."""
-        if not (len(bag) and len(children)):
-            return
-        explained, losses = self._regress(bag, children)
-        chance = self._ranks[children] / (2 * self._n)
-        gain = self._gain(explained, children) - chance * self._ranks[bag].sum()
-        room = self._log_cells - self._log_sizes[children] - self._log_sizes[bag].sum()
-        fits = (room >= 0) & (len(bag) <= offers.shape[1])
-        taken = fits & (gain > gains[children])
-        gains[children[taken]] = gain[taken]
-        offers[children[taken]] = np.append(bag, [-1] * offers.shape[1])[: offers.shape[1]]
-        hopeful = ~fits & (gain + chance * self._ranks[bag].max() > gains[children])
-        if len(bag) == 1 or not hopeful.any():
-            return
-        children, room, chance = children[hopeful], room[hopeful], chance[hopeful]
-        without = self._gain(explained[hopeful] - losses[:, hopeful], children)
-        without -= chance * (self._ranks[bag].sum() - self._ranks[bag, None])
-        # Where the cells are the limit, a large member should pay for its room.
-        freed = np.minimum(self._log_sizes[bag, None], np.maximum(-room, 1e-3))
-        worst = ((gain[hopeful] - without) / freed).argmin(0)
-        gain = without[worst, np.arange(len(children))]
-        better, fits = gain > gains[children], room + self._log_sizes[bag[worst]] >= 0
-        rests = np.tile(bag, (len(bag), 1))[~np.eye(len(bag), dtype=bool)].reshape(len(bag), -1)
-        taken = better & fits
-        gains[children[taken]], offers[children[taken]] = gain[taken], -1
-        offers[children[taken], : len(bag) - 1] = rests[worst[taken]]
-        for member in set(worst[better & ~fits].tolist()):
-            self._offer(rests[member], children[better & ~fits & (worst == member)], gains, offers)
-
-    def _prune(self, child: int, clique: np.ndarray, threshold: float) -> tuple[int, ...]:
-        children = np.array([child])
-        while len(clique):
-            explained, losses = self._regress(clique, children)
-            nats = self._n * (self._gain(explained, children) - self._gain(explained - losses, children))[:, 0]
-            terms = self._ranks[clique] * self._ranks[child]
-            surplus = nats - terms / 2 - threshold * np.sqrt(terms)
-            if surplus.min() > 0:
-                break
-            clique = clique[np.arange(len(clique)) != surplus.argmin()]
-        return tuple(clique.tolist())
-
-    def _regress(self, bag: np.ndarray, children: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (children, d) variance that the bag explains, and the (bag, children, d) part owed to each."""
-        m, d = len(bag), self._d
-        rows = np.array([self._row(j) for j in bag.tolist()])
+        m, d, width = len(bag), self._d, cliques.shape[1]
+        rows = self._rows(bag)
         precision = np.linalg.inv(rows[:, :, bag].reshape(m * d, m * d) + _RIDGE * np.eye(m * d))
         cross = rows[:, :, children].reshape(m * d, -1)
         slopes = precision @ cross
         explained = (slopes * cross).sum(0).reshape(-1, d)
-        slopes = slopes.reshape(m, d, -1)
-        blocks = precision.reshape(m, d, m, d)[np.arange(m), :, np.arange(m)]
-        scaled = slopes / blocks if d == 1 else np.linalg.inv(blocks) @ slopes
-        return explained, (slopes * scaled).sum(1).reshape(m, -1, d)
+        chance, terms = self._chance[children], self._ranks[bag]
+        gain = self._gain(explained, children) - chance * terms.sum()
+        hopeful = np.flatnonzero(gain + chance * terms.max() > gains[children])
+        children, gain, chance = children[hopeful], gain[hopeful], chance[hopeful]
+        room = self._log_cells - self._log_sizes[children] - self._log_sizes[bag].sum()
+        fits = (room >= 0) & (m <= width)
+        if (taken := fits & (gain > gains[children])).any():
+            gains[children[taken]], cliques[children[taken]] = gain[taken], np.append(bag, [-1] * (width - m))
+        if m == 1 or fits.all():
+            return
+        losses = _losses(precision, slopes.reshape(m, d, -1, d)[:, :, hopeful].reshape(m * d, -1), d)
+        without = self._gain(explained[hopeful] - losses.reshape(m, -1, d), children)
+        without -= chance * (terms.sum() - terms[:, None])
+        # A child that drops what others need shuts them out, and a large member should pay for its room.
+        harm = gain - without
+        harm += _OTHERS * np.maximum(gain - np.maximum(without, gains[children]), 0).sum(1, keepdims=True)
+        worst = (harm / np.minimum(self._log_sizes[bag, None], np.maximum(-room, 1e-3))).argmin(0)
+        gain = without[worst, np.arange(len(children))]
+        better, fits = ~fits & (gain > gains[children]), room + self._log_sizes[bag[worst]] >= 0
+        taken = better & fits
+        rests = bag[np.arange(m - 1) + (np.arange(m - 1) >= np.arange(m)[:, None])]
+        gains[children[taken]], cliques[children[taken]] = gain[taken], -1
+        cliques[children[taken], : m - 1] = rests[worst[taken]]
+        for member in set(worst[better & ~fits].tolist()):
+            self._offer(rests[member], children[better & ~fits & (worst == member)], gains, cliques)
+
+    def _merits(self, cliques: np.ndarray) -> np.ndarray:
+        """Drop each column's weakest parent until none is left, noting the threshold at which each goes."""
+        merits, d = np.full(cliques.shape, -np.inf), self._d
+        for children in np.array_split(np.arange(self._p), cliques.size * d * d // 2**14 + 1):
+            slots = np.where(cliques[children] >= 0, cliques[children], children[:, None])
+            members = np.column_stack([slots, children])
+            gram = np.array([self._rows(some)[:, :, some] for some in members])
+            gram = gram.reshape(len(children), members.shape[1] * d, -1)
+            left, level = cliques[children] >= 0, np.full(len(children), -np.inf)
+            terms = np.maximum(self._ranks[slots] * self._ranks[children, None], 1)
+            while left.any():
+                mask = left.repeat(d, 1)[..., None]
+                cross = gram[:, :-d, -d:] * mask
+                precision = np.linalg.inv(gram[:, :-d, :-d] * mask * mask.swapaxes(1, 2) + _RIDGE * np.eye(mask.shape[1]))
+                slopes = precision @ cross
+                explained = (slopes * cross).sum(1)
+                without = self._gain(explained - _losses(precision, slopes, d).swapaxes(0, 1), children)
+                nats = self._n * (self._gain(explained, children) - without).T
+                surplus = np.where(left, (nats - terms / 2) / np.sqrt(terms), np.inf)
+                some, weakest = left.any(1), surplus.argmin(1)
+                level = np.maximum(level, surplus.min(1))
+                merits[children[some], weakest[some]], left[some, weakest[some]] = level[some], False
+        return merits
 
     def _gain(self, explained: np.ndarray, children: np.ndarray) -> np.ndarray:
-        """Nats per row. The Gaussian formula alone would overrate a rare value: it has few nats to give."""
-        explained = np.minimum(np.maximum(explained, 0), 1 - 1e-6)
-        gaussian = -0.5 * np.log1p(-explained).sum(-1)
-        return np.minimum(gaussian, self._entropy[children] * (-np.expm1(-2 * gaussian)) ** POW)
+        """Nats per row from explaining this (..., children, d) share of the variance."""
+        logs = np.log(np.maximum(1 - explained, 1e-6)).sum(-1)
+        # The Gaussian formula overrates a rare value, which has few nats to give. Cap it by the gain of a
+        # binary column from a predictor that rules the value out in some of the rows.
+        rare, left = self._rare[children], np.exp(np.minimum(logs, -1e-9))
+        missed = left * (1 - rare)
+        remaining = -rare * (np.log1p(-missed) + np.log(missed) * missed / (1 - missed))
+        return np.minimum(logs / -2, self._entropy[children] - remaining * self._per_bit[children])
+
+
+def _losses(precision: np.ndarray, slopes: np.ndarray, d: int) -> np.ndarray:
+    """(..., members, targets): the explained variance lost with each member, a block of d regressors."""
+    m = precision.shape[-1] // d
+    slopes = slopes.reshape(*slopes.shape[:-2], m, d, slopes.shape[-1])
+    blocks = np.einsum("...iaib->...iab", precision.reshape(*precision.shape[:-2], m, d, m, d))
+    return (slopes * (slopes / blocks if d == 1 else np.linalg.inv(blocks) @ slopes)).sum(-2)
