@@ -125,5 +125,5 @@ def peeled_junction_tree(
     if width > limit:
         return None
     root = next(iter(tree))
-    branches = [(frozenset(), root), *nx.bfs_edges(tree, root)]
+    branches: list[tuple[frozenset[int], frozenset[int]]] = [(frozenset(), root), *nx.bfs_edges(tree, root)]
     return [v for parent, leaf in reversed(branches) for v in sorted(leaf - parent)]

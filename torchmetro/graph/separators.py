@@ -13,7 +13,7 @@ from .orderings import Neighbours
 _PATTERNS, _FEWER_PATTERNS, _LARGE = 12, 9, 4000  # graphs with more nodes than _LARGE get the fewer
 _GROWTH = 2.0  # each time a node is held, holding it again costs this much more
 _JITTER = 0.05
-_NARROW = 2
+_REPAIR_RADII = (1, 2, 3)
 _REVISION_EDGES = 4000  # edges to spend on revising each pattern in the light of the others
 _MAX_REVISIONS = 3
 _HUB_DEGREE = 3  # times the median
@@ -22,6 +22,7 @@ _HUB_DEGREE = 3  # times the median
 def spread_orders(neighbours: Neighbours, width: int) -> list[list[int]]:
     """Orders within `width` of subsets of the nodes. Every node is in at least one."""
     n = len(neighbours)
+    planned = _FEWER_PATTERNS if n > _LARGE else _PATTERNS
     rng = np.random.default_rng(0)
     counts = np.zeros(n, dtype=np.int64)  # patterns that hold each node
 
@@ -30,13 +31,8 @@ def spread_orders(neighbours: Neighbours, width: int) -> list[list[int]]:
         excess = np.maximum(0, counts + 1 - quota)
         logs = counts * np.log(_GROWTH) + excess * np.log(4 * n) + _JITTER * rng.random(n)
         costs = np.exp(np.maximum(logs - logs.max(), -500))
-        order = separate(neighbours, width, costs)
-        if width > _NARROW and np.delete(excess, order).any():
-            # Eliminating cheap nodes joins the dear ones to each other; a narrower search joins fewer.
-            narrow = _release(neighbours, width, costs, separate(neighbours, _NARROW, costs))
-            if np.delete(excess, narrow).max(initial=0) < np.delete(excess, order).max():
-                order = narrow
-        return order, costs
+        spent = counts >= max(quota, (planned - 1) // 2)  # the first quotas only set a pace
+        return _repair(neighbours, width, costs, separate(neighbours, width, costs), spent), costs
 
     def usual_quota(patterns: int) -> float:
         """Under half the time, unless the average node is held more than that."""
@@ -47,7 +43,7 @@ def spread_orders(neighbours: Neighbours, width: int) -> list[list[int]]:
         counts[order] -= sign
 
     orders: list[list[int]] = []
-    while len(orders) < (_FEWER_PATTERNS if n > _LARGE else _PATTERNS):
+    while len(orders) < planned:
         orders.append(search(usual_quota(len(orders) + 1))[0])
         tally(orders[-1], 1)
     while counts.max() == len(orders):
@@ -78,6 +74,23 @@ def separate(neighbours: Neighbours, width: int, costs: np.ndarray) -> list[int]
         return order
     second = _release(neighbours, width, costs, _eliminate_or_hold(neighbours, width, costs.tolist(), hubs))
     return min(order, second, key=lambda each: _held_cost(each, costs))
+
+
+def _repair(
+    neighbours: Neighbours, width: int, costs: np.ndarray, order: list[int], spent: np.ndarray
+) -> list[int]:
+    """Make room for held nodes whose quota is `spent`: hold those around them, then release again."""
+    for radius in _REPAIR_RADII:
+        near = set(np.flatnonzero(spent).tolist()).difference(order)
+        if not near:
+            break
+        for _ in range(radius):
+            near = near.union(*(neighbours[v] for v in near))
+        kept = [v for v in order if spent[v] or v not in near]
+        repaired = _release(neighbours, width, costs, kept)
+        if _held_cost(repaired, costs) < _held_cost(order, costs):
+            order = repaired
+    return order
 
 
 def _held_cost(order: list[int], costs: np.ndarray) -> float:
