@@ -33,7 +33,9 @@ def fingerprint(model: Model) -> str:
 def _values(model: Model) -> Tensor:
     target, rng = Target(model), generator(0, "fingerprint")
     place = Place(target.coordinates.origin, torch.ones_like(target.coordinates.origin))
-    u = torch.cat([surroundings(target, place, 4, rng, stretch) for stretch in (1e-6, 1e-3, 0.3, 1, 1e3, 1e6)], 1)
+    u = torch.cat(
+        [surroundings(target, place, 4, rng, stretch) for stretch in (1e-6, 1e-3, 0.3, 1, 1e3, 1e6)], 1
+    )
     x = target.coordinates.values(u)[0]
     # Clique by clique where possible: one hard zero would hide everything else in the sum.
     terms = [target.lenient_terms(factor, slice(None), x) for factor in target.factors or ()]

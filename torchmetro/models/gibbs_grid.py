@@ -30,6 +30,8 @@ class GibbsGrid(FactorGraph):
         self._shape, self._states, self._beta = shape, states, beta
 
     def _run_chains(self, n: int, rng: torch.Generator) -> Tensor:
+        if self._states > 256:  # the tables of conditional laws grow with its square
+            return super()._run_chains(n, rng)
         return simulate_heights(self._shape, self._states, self._beta, n, rng).add_(1)
 
     def _arguments(self) -> dict[str, Any]:

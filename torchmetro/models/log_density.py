@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..graph import edges_of
@@ -44,9 +43,8 @@ class LogDensity(Model):
             raise TypeError(f"log_prob must be a function, not {type(log_prob).__name__}.")
         p, self._edge_array = edges_of(graph)
         super().__init__(p, support)
-        self.function = log_prob
-        tensors = chain(self.function.parameters(), self.function.buffers()) if isinstance(self.function, nn.Module) else ()
-        self._anchor = self._anchor.to(next(iter(tensors), self._anchor).device)
+        self.function, self._dtype = log_prob, torch.float64
+        self._anchor = self._anchor.to([self._anchor, *self.buffers(), *self.parameters()][-1].device)
         epsilon = self._find_precision()
         if check and self.device.type != "meta":
             with torch.device("cpu"):
@@ -56,37 +54,44 @@ class LogDensity(Model):
         """Settle the dtype and device that the function accepts, and return the precision that it computes in."""
         # No sum over the wrong axis of this many rows has the right shape.
         x = torch.tensor(self._any_values, dtype=torch.float64, device="cpu").repeat(7 + (self.p == 7), 1)
-        errors = []
-        for self._dtype in (torch.float64, torch.float32):
-            try:
-                with _Coarsest(len(x)) as coarsest, torch.no_grad():
-                    self._log_prob(x.to(self.device))
-                return coarsest.epsilon
-            except RuntimeError as error:
-                errors.append(error)
-        # A function that closes over tensors cannot be moved, so the model goes where they are.
-        elsewhere = re.search(r"\b(meta|cuda:\d+)\b", str(errors[0]))
-        if elsewhere and self.device.type == "cpu":
-            self._anchor = self._anchor.to(elsewhere[0])
-            return self._find_precision()
-        raise ValueError(
-            f"log_prob failed on a tensor of shape {tuple(x.shape)}, with one column for each node of the graph, "
-            f"in both float64 and float32: {errors[0]}"
-        ) from errors[0]
+        try:
+            with _Coarsest(len(x)) as coarsest, torch.no_grad():
+                self._log_prob(x.to(self.device))
+        except (RuntimeError, IndexError) as error:
+            # A function that closes over tensors cannot be moved, so the model goes where they are.
+            elsewhere = re.search(r"\b(meta|cuda:\d+)\b", str(error))
+            if elsewhere and self.device.type == "cpu":
+                self._anchor = self._anchor.to(elsewhere[0])
+                return self._find_precision()
+            raise ValueError(
+                f"log_prob failed on a tensor of shape {tuple(x.shape)}, which has one column for each node "
+                f"of the graph: {error}"
+            ) from error
+        return coarsest.epsilon
 
     def _log_prob(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, self.p)
         if not len(rows):
             return x.new_zeros(x.shape[:-1])
+        try:
+            result = self._call(rows, self._dtype)
+        except RuntimeError as error:
+            if not re.search("dtype|double|float", str(error), re.IGNORECASE):
+                raise
+            other = torch.float32 if self._dtype == torch.float64 else torch.float64
+            result, self._dtype = self._call(rows, other), other
+        return result.to(x.dtype).reshape(x.shape[:-1])
+
+    def _call(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         # A copy, because the function may write to its argument.
-        result = self.function(rows.to(self._dtype, copy=True, memory_format=torch.contiguous_format))
+        result = self.function(rows.to(dtype, copy=True, memory_format=torch.contiguous_format))
         if not isinstance(result, Tensor) or result.shape != rows.shape[:1]:
-            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
+            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(
                 f"log_prob returned {got} for values of shape {tuple(rows.shape)}. It must return a tensor "
                 "with one number per row: sum over the last axis only."
             )
-        return result.to(x.dtype).reshape(x.shape[:-1])
+        return result
 
     def _edges(self) -> np.ndarray:
         return self._edge_array

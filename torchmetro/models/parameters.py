@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import whole_number
+from ..graph import edges_of
 
 
 class Network(NamedTuple):
@@ -66,16 +67,10 @@ def read_network(graph: Any) -> Network:
     """A networkx graph, its edges in their own order. Nodes other than 0..p-1 are numbered as they come."""
     if isinstance(graph, Network):
         return graph
-    if not hasattr(graph, "is_directed"):
-        raise TypeError(f"graph must be a networkx graph, not {type(graph).__name__}.")
-    if graph.is_directed() or graph.is_multigraph():
-        raise ValueError("graph must be undirected, with no parallel edges. Pass networkx.Graph(graph).")
-    if not len(graph):
-        raise ValueError("graph has no nodes. Give it one for each variable.")
-    nodes = range(len(graph)) if set(graph) == set(range(len(graph))) else list(graph)
-    column = {node: j for j, node in enumerate(nodes)}
-    edges = np.array([(column[a], column[b]) for a, b in graph.edges], np.int64).reshape(-1, 2)
-    loops = edges[edges[:, 0] == edges[:, 1], 0]
-    if len(loops):
-        raise ValueError(f"graph joins node {nodes[loops[0]]!r} to itself. Remove its self-loops.")
-    return Network(nodes, edges)
+    import networkx as nx
+
+    if not isinstance(graph, nx.Graph) or all(type(node) is int and 0 <= node < len(graph) for node in graph):
+        p, edges = edges_of(graph)
+        return Network(range(p), edges)
+    nodes = list(range(len(graph)) if set(graph) == set(range(len(graph))) else graph)
+    return Network(nodes, edges_of(nx.relabel_nodes(graph, {node: j for j, node in enumerate(nodes)}))[1])

@@ -74,6 +74,11 @@ class _Probe:
                 "LogDensity are only valid if its density is never zero. State bounds on single variables with "
                 "support=, and write constraints among variables in a FactorGraph, which handles them exactly."
             )
+        if ((self.target.log_prob(x) - log_prob).abs() > 1e-3 * (1 + log_prob.abs())).any():
+            raise ValueError(
+                "log_prob gave two answers for the same values. Remove its randomness; if it is a network "
+                "with dropout, call its eval() first."
+            )
 
     def _sets(self) -> Iterator[tuple[Tensor, Tensor]]:
         """(p, tests) masks of A and B. Two variables that are not neighbours are almost surely split by one."""
@@ -94,7 +99,11 @@ class _Probe:
     def _differences(self, x: Tensor, y: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The mixed differences of moving from x to y on two sets, and what rounding could make of zero."""
         corners = [x, x.where(~first, y), x.where(~second, y), x.where(~(first | second), y)]
-        a, b, c, d = values = self.target.lenient_log_prob(torch.cat(corners, 1)).view(4, -1)
+        try:
+            values = self.target.log_prob(torch.cat(corners, 1)).view(4, -1)
+        except (ValueError, torch.linalg.LinAlgError):  # an overflow at far points proves nothing
+            values = x.new_full((4, corners[1].shape[1]), math.nan)
+        a, b, c, d = values
         # Terms of order one may cancel in the sum, and still leave their rounding errors.
         return (a - b) - (c - d), _SAFETY * self.epsilon * (values.abs().amax(0) + math.sqrt(self.p))
 
@@ -115,15 +124,18 @@ class _Probe:
             i, j = sorted(int(mask.nonzero()[0, 0]) for mask in (first, second))
             raise ValueError(
                 f"log_prob does not factor over the graph: variables {i} and {j} interact, but the edge "
-                f"({i}, {j}) is missing. Add it to the graph."
+                f"({i}, {j}) is missing. Add it to the graph. If only rounding joins them, compute in float64."
             )
 
     def _is_real(self, x: Tensor, y: Tensor, first: Tensor, second: Tensor, stretch: float) -> bool:
-        """An interaction keeps its sign at points close by. Rounding does not, however cancellation swells it."""
-        coordinates, others = self.target.coordinates, self._points(_REPLICATES, stretch)
-        redrawn = (torch.rand(others.shape, generator=self.rng) < min(0.1, 2 / self.p)) & ~(first | second)
-        x, y = (torch.where(coordinates.real, end.lerp(others, 0.02), end) for end in (x, y))
-        difference, tolerance = self._differences(x.where(coordinates.real | ~redrawn, others), y, first, second)
+        """An interaction is the same at points close by. Rounding is not, however cancellation swells it."""
+        real, others = self.target.coordinates.real, self._points(_REPLICATES, stretch)
+        # One so faint that coarse rounding could repeat it must outlast any change in the other variables.
+        faint = self._differences(x, y, first, second)[0].abs() < 30 * math.sqrt(self.epsilon)
+        chance = 1.0 if faint else min(0.1, 2 / self.p) * ~real
+        redrawn = (torch.rand(others.shape, generator=self.rng) < chance) & ~(first | second)
+        x, y = (torch.where(real, end.lerp(others, 0.02), end) for end in (x, y))
+        difference, tolerance = self._differences(x.where(~redrawn, others), y, first, second)
         typical = difference.median()
         scatter = (difference - typical).abs().quantile(0.75)
         return bool(typical.abs() > tolerance.median() / 2 + 4 * scatter)

@@ -86,7 +86,9 @@ def load(path: str | os.PathLike[str]) -> Model:
                 )
             arrays = {name: file.get_tensor(name) for name in file.offset_keys()}
     except (SafetensorError, TypeError):
-        raise ValueError(damaged if b'{"__meta'.startswith(opening[8:]) else foreign) from None
+        # A file opens with the length of its header, as eight bytes, and then the header.
+        ours = all(byte < 8 for byte in opening[3:8]) and b'{"__meta'.startswith(opening[8:])
+        raise ValueError(damaged if ours else foreign) from None
     text = metadata.get("model", "")
     if version != str(_VERSION) or metadata.get("sha256") != digest(text, arrays):
         raise ValueError(damaged)

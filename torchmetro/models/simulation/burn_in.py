@@ -20,7 +20,7 @@ class Dynamics(Protocol):
     p: int
 
     def start(self, chains: int, ordered: bool) -> np.ndarray:
-        """Chains at the most ordered state, or at independent random ones."""
+        """Chains at a constant state, or at independent random ones."""
 
     def sweep(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -31,7 +31,7 @@ class Dynamics(Protocol):
 def run(dynamics: Dynamics, n: int) -> Tensor:
     """(n, p) float64 codes, each row the end of a chain of its own."""
     rows = np.empty((n, dynamics.p))
-    sweeps = 0 if n == 0 else 12 if ROUGH.get() else 2 * _meeting_time(dynamics) + 6
+    sweeps = 0 if n == 0 else 12 if ROUGH.get() else _sweeps_needed(dynamics)
     block = max(1, _BLOCK_CELLS // dynamics.p)
     for first in range(0, n, block):
         x = dynamics.start(min(block, n - first), ordered=False)
@@ -41,17 +41,22 @@ def run(dynamics: Dynamics, n: int) -> Tensor:
     return torch.from_numpy(rows)
 
 
-def _meeting_time(dynamics: Dynamics) -> int:
-    """Sweeps until ordered and random starts agree. Twice as many leave about the square of the gap."""
+def _sweeps_needed(dynamics: Dynamics) -> int:
+    """Twice the time until ordered and random starts agree, which leaves about the square of their gap."""
     chains = int(np.clip(_BLOCK_CELLS // dynamics.p, 12, 1024))
     cold, hot = dynamics.start(chains, ordered=True), dynamics.start(chains, ordered=False)
-    met = np.zeros(len(dynamics.summaries(hot)), bool)
+    history = [dynamics.summaries(hot).mean(1)]
+    met, still = np.full((2, len(history[0])), np.inf)
     for sweeps in range(1, _MOST_SWEEPS + 1):
         cold, hot = dynamics.sweep(cold), dynamics.sweep(hot)
         a, b = dynamics.summaries(cold), dynamics.summaries(hot)
-        error = np.sqrt((a.var(1) + b.var(1)) / chains)
-        met |= abs(a.mean(1) - b.mean(1)) <= error + 1e-9
-        if met.all():
-            return sweeps
+        history.append(b.mean(1))
+        error = np.sqrt((a.var(1) + b.var(1)) / chains) + 1e-9
+        met = np.minimum(met, np.where(abs(a.mean(1) - history[-1]) <= error, sweeps, np.inf))
+        # With negative couplings both starts lie on one side of the law, and may meet while still moving.
+        still = np.minimum(still, np.where(abs(history[sweeps // 2] - history[-1]) <= error, sweeps, np.inf))
+        needed = max(2 * met.max(), 1.5 * still.max())
+        if needed < np.inf:
+            return int(needed) + 6
     warn_unmixed(_MOST_SWEEPS)
-    return _MOST_SWEEPS // 2
+    return _MOST_SWEEPS // 4

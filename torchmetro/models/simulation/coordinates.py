@@ -23,8 +23,13 @@ class Coordinates:
 
     def __init__(self, supports: Sequence[Support]) -> None:
         lists = [states(s) if isinstance(s, Finite) or s.size <= _MOST_LABELS else () for s in supports]
-        columns = [(s.low, s.high, some_value(s), isinstance(s, Real), len(v)) for s, v in zip(supports, lists, strict=True)]
-        self.low, self.high, self.safe, real, self.period = torch.tensor(columns, dtype=torch.float64).T.unsqueeze(2)
+        columns = [
+            (s.low, s.high, some_value(s), isinstance(s, Real), len(v))
+            for s, v in zip(supports, lists, strict=True)
+        ]
+        self.low, self.high, self.safe, real, self.period = torch.tensor(
+            columns, dtype=torch.float64
+        ).T.unsqueeze(2)
         self.real, self.label = real > 0, self.period > 0
         self._states = torch.tensor([value for values in lists for value in values], dtype=torch.float64)
         self._offsets = self.period.cumsum(0) - self.period

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from ..base import Model
 
 _BLOCK_CELLS = 2**16
-_ROUGH_WORK = 30_000_000  # for each of the three stages, in the units of `Target.work`
+_ROUGH_WORK = 10_000_000  # for each of the three stages, in the units of `Target.work`
+_FEWEST_SWEEPS = 40  # time for some chain to stumble on another mode
 _MOST_SWEEPS = 1500
 _LONGEST_MEMORY = 250
 
@@ -54,6 +55,8 @@ def run_chains(model: Model, n: int, rng: torch.Generator) -> Tensor:
 
 def _start(target: Target, chains: int, rng: torch.Generator, rough: bool) -> tuple[Tensor, Tensor]:
     """Chains shared between the ends of two searches, which shows when there is more than one mode."""
+    # The search forgives exceptions, so a potential of the wrong shape must show itself first.
+    target.log_prob(target.coordinates.values(first_guess(target, 1))[0].repeat(1, 3))
     places: list[Place] = []
     for sign in (1, -1):
         places.append(locate(target, first_guess(target, sign), _ROUGH_WORK if rough else math.inf))
@@ -122,10 +125,12 @@ def _warm_up(moves: Moves, u: Tensor, rough: bool) -> tuple[Tensor, int]:
                 break
         sweeps += span
         error = ((before.var(1) + after.var(1)) / chains).sqrt()
-        drift = (after.mean(1) - before.mean(1)).abs() > (1 + math.sqrt(2 * math.log(len(error)))) * error + 1e-9
+        drift = (after.mean(1) - before.mean(1)).abs() > (
+            1 + math.sqrt(2 * math.log(len(error)))
+        ) * error + 1e-9
         settled = [*settled, span] if forgotten.all() and not drift.any() else []
-        if len(settled) == (1 if rough else 2):
-            return u, max(settled)
+        if settled and (rough or (len(settled) > 1 and sweeps >= _FEWEST_SWEEPS)):
+            return u, max(settled[-2:])
     if not rough:
         warn_unmixed(sweeps)
     return u, _LONGEST_MEMORY // 3

@@ -1,4 +1,4 @@
-"""Gibbs sampling of whole-number heights on a grid, with moves that shift whole regions."""
+"""Gibbs sampling of whole-number heights on a grid, with a move that shifts the whole grid."""
 
 from __future__ import annotations
 
@@ -44,7 +44,8 @@ class _Heights:
         return self.rng.integers(1 if ordered else self.states, size=(chains, self.p), dtype=np.int32)
 
     def summaries(self, x: np.ndarray) -> np.ndarray:
-        return np.stack([((x[:, self.first] - x[:, self.second]) ** 2).sum(1), x.mean(1), x.var(1)])
+        energy = np.square(x[:, self.first] - x[:, self.second]).sum(1)
+        return np.stack([energy, abs(x.mean(1) - (self.states - 1) / 2), x.var(1)])
 
     def sweep(self, x: np.ndarray) -> np.ndarray:
         for sites, joins in self.classes:

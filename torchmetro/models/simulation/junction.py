@@ -49,11 +49,17 @@ def decode(codes: np.ndarray, supports: Sequence[Support]) -> Tensor:
 def log_normaliser(model: FactorGraph) -> float:
     plan = _plan(model)
     if plan is None:
-        raise NotImplementedError("The normalising constant is only known for finite supports on a narrow graph.")
+        raise NotImplementedError(
+            "The normalising constant is only known for finite supports on a narrow graph."
+        )
     return math.fsum(log_mass for _, _, log_mass in _sum_out(model, plan))
 
 
 def _plan(model: FactorGraph) -> Elimination | None:
+    if model.device.type == "meta":
+        raise ValueError(
+            "A model on the meta device has lost its numbers. Simulate from one on a real device."
+        )
     log_sizes = np.log([float(support.size) for support in model.support])
     if log_sizes.max() > math.log(_MOST_CELLS):
         return None

@@ -16,7 +16,9 @@ _PATH_LENGTH = 2.0  # in standard deviations
 class Moves:
     """Every move leaves the density invariant, as long as `adapt` is not called between sweeps."""
 
-    def __init__(self, target: Target, u: Tensor, width: Tensor, most_leaps: int, rng: torch.Generator) -> None:
+    def __init__(
+        self, target: Target, u: Tensor, width: Tensor, most_leaps: int, rng: torch.Generator
+    ) -> None:
         self.target, self.rng, self.most_leaps = target, rng, most_leaps
         self.pool, self.step, self.spread = u, width.clone(), width.clone()
         self.leap = 0.5 * target.p**-0.25
@@ -51,13 +53,13 @@ class Moves:
             return blocks
         # A black box pays a whole query per site. Paths move its real variables, so these only take turns.
         self._turn += 1
-        due = {(2 * self._turn + i) % len(blocks) for i in range(2)}
-        return [block for i, block in enumerate(blocks) if i in due or not block.coordinates.real.all()]
+        due = self._turn % len(blocks)
+        return [block for i, block in enumerate(blocks) if i == due or not block.coordinates.real.all()]
 
     def _move_sites(self, block: Block, u: Tensor) -> None:
         current, coordinates = u[block.sites], block.coordinates
         choice, tail = self._uniform(2, *current.shape)
-        local = self.step[block.sites] * self._normal(*current.shape) / tail.sqrt()
+        local = self.step[block.sites] * self._normal(*current.shape) / (2 * tail)  # now and then very long
         anywhere = (tail * coordinates.period).floor()
         far = torch.where(coordinates.label, anywhere, self._differences(self.pool[block.sites], u.shape[1]))
         proposed = coordinates.move(current, torch.where(choice < 0.25, far, local))
@@ -71,7 +73,9 @@ class Moves:
         length = torch.where(self._uniform(n) < 0.3, 1.0, 1.7 / math.sqrt(self.target.p))
         proposed = self.target.coordinates.move(u, length * self._differences(self.pool, n))
         after = self.target.log_density(proposed)
-        return torch.where(self._accept(after - self.target.log_density(u)) & (after > FORBIDDEN), proposed, u)
+        return torch.where(
+            self._accept(after - self.target.log_density(u)) & (after > FORBIDDEN), proposed, u
+        )
 
     def _follow_paths(self, u: Tensor) -> Tensor:
         real = self.target.coordinates.real

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .target import FORBIDDEN, Target
+from .target import Block, Target
 
 _RUNGS = 4.0 ** torch.arange(-20, 21, dtype=torch.float64, device="cpu")
 _WORTH_A_MOVE = 4.0  # smaller gains are typical of a draw; chasing them leads into spikes and funnels
 _MOST_PASSES = 60
+_MOST_CURVED = 1024  # variables for which a dense curvature matrix is cheap
 
 
 class Place(NamedTuple):
@@ -32,21 +32,24 @@ def first_guess(target: Target, sign: int) -> Tensor:
 
 def locate(target: Target, u: Tensor, most_work: float) -> Place:
     """Climb from the (p, 1) point u until no variable is far out in its own conditional law."""
-    differentiable = target.differentiable(u)
-    u, width = _slide(target, u), torch.ones_like(u)
+    curved = target.p <= _MOST_CURVED and target.differentiable(u)
+    u, width = (tensor.clone() for tensor in locate_jointly(target, u))
     for attempt in range(_MOST_PASSES):
-        steps, largest = _ladder(attempt), 0.0
+        largest = 0.0
         for block in target.blocks:
-            proposed = block.coordinates.move(u[block.sites], steps)
-            gains = target.gains(block, u, proposed)
+            steps, gains = _scan(target, block, Place(u, width), attempt)
             width[block.sites] = _width(gains, steps)
             gain, best = gains.max(1, keepdim=True)
-            u[block.sites] = torch.where(gain > _WORTH_A_MOVE, proposed.gather(1, best), u[block.sites])
+            u[block.sites] = block.coordinates.move(
+                u[block.sites], steps.gather(1, best) * (gain > _WORTH_A_MOVE)
+            )
             largest = max(largest, float(gain.max()))
-        if largest <= _WORTH_A_MOVE or target.work > most_work:
+        if largest <= _WORTH_A_MOVE:
             break
-        if differentiable and (largest > 100 or attempt > 2):
-            u = _descend(target, u, width)
+        if curved and (largest > 100 or attempt > 2):
+            u = _follow_ridges(target, u, most_work)
+        if target.work > most_work:
+            break
     return Place(u, width)
 
 
@@ -64,7 +67,9 @@ def surroundings(target: Target, place: Place, n: int, rng: torch.Generator, str
     uniform = torch.rand(target.p, n, generator=rng).double()
     reach = 2 * stretch * torch.where(coordinates.real, place.width, place.width.clamp(min=1))
     # Piling some points up at full reach finds a cliff that lies just within it.
-    steps = torch.where(coordinates.label, (uniform * coordinates.period).floor(), reach * (2.4 * uniform - 1.2).clamp_(-1, 1))
+    steps = torch.where(
+        coordinates.label, (uniform * coordinates.period).floor(), reach * (2.4 * uniform - 1.2).clamp_(-1, 1)
+    )
     return coordinates.move(place.centre, steps)
 
 
@@ -74,10 +79,31 @@ def _ladder(attempt: int) -> Tensor:
     return torch.cat([rungs, -rungs])[None]
 
 
+def _scan(target: Target, block: Block, place: Place, attempt: int) -> tuple[Tensor, Tensor]:
+    """A ladder of steps for each site, and what each step gains."""
+
+    def gains(steps: Tensor) -> Tensor:
+        return target.gains(block, place.centre, block.coordinates.move(place.centre[block.sites], steps))
+
+    if target.factors is None and target.p > 64:
+        # A long black box is costly: look near the last width first, which is enough if it brackets the fall.
+        near = place.width[block.sites] * torch.tensor([0.25, 1, 4, 16, -0.25, -1, -4, -16])
+        found = gains(near)
+        loses = _loses(found)
+        if (block.coordinates.label[:, 0] | (loses[:, -1] & ~loses[:, 0])).all():
+            return near, found
+    steps = _ladder(attempt).expand(len(block.sites), -1)
+    return steps, gains(steps)
+
+
+def _loses(gains: Tensor) -> Tensor:
+    return torch.maximum(*gains.chunk(2, 1)) < -1
+
+
 def _width(gains: Tensor, steps: Tensor) -> Tensor:
     """Half the shortest step that loses both ways, or 1 if there is none."""
-    loses = torch.maximum(*gains.chunk(2, 1)) < -1
-    return torch.where(loses.any(1), steps[0, loses.byte().argmax(1)] / 2, 1.0)[:, None]
+    found, first = _loses(gains).max(1, keepdim=True)
+    return torch.where(found, steps.gather(1, first) / 2, 1.0)
 
 
 def _slide(target: Target, u: Tensor) -> Tensor:
@@ -88,20 +114,28 @@ def _slide(target: Target, u: Tensor) -> Tensor:
         if gain <= 0.5:
             break
         u = proposed[:, best, None]
-    return u.clone()
+    return u
 
 
-def _descend(target: Target, u: Tensor, width: Tensor) -> Tensor:
-    """Quasi-Newton steps, which follow the ridges along which single variables only creep."""
-    from scipy.optimize import minimize
+def _follow_ridges(target: Target, u: Tensor, most_work: float) -> Tensor:
+    """Newton steps, for ridges along which single variables only creep.
 
-    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        total, slope = target.gradient(u + width * torch.tensor(z)[:, None])
-        return -float(total), -(slope * width)[:, 0].numpy()
-
-    if target.log_density(u) <= FORBIDDEN:
-        return u
-    options = {"maxfun": 300, "ftol": 1e-13, "gtol": 0.01}
-    found = minimize(loss, np.zeros(target.p), jac=True, method="L-BFGS-B", options=options)
-    moved = u + width * torch.from_numpy(found.x)[:, None]
-    return moved if target.log_density(moved) > target.log_density(u) else u
+    Curvatures count by their size alone, which also leads straight in from a power-law tail.
+    """
+    lengths = 2.0 ** torch.arange(-20, 21, dtype=torch.float64)
+    for _ in range(_MOST_PASSES):
+        derivatives = target.derivatives(u)
+        if derivatives is None:
+            break
+        slope, curvature = derivatives
+        unit = curvature.diagonal()[:, None].abs().rsqrt().nan_to_num(0, 0)
+        sizes, axes = torch.linalg.eigh((unit * curvature * unit.T).clamp(-1e6, 1e6))
+        newton = unit * (axes @ (axes.T @ (unit * slope) / sizes[:, None].abs().clamp(min=1e-15)))
+        proposed = u + newton.nan_to_num(0, 0, 0) * lengths
+        gain, best = (target.log_density(proposed) - target.log_density(u)).max(0)
+        if gain <= 0.5:
+            break
+        u = proposed[:, best, None].clone()
+        if target.work > most_work:
+            break
+    return u

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # Stands for log 0, so that a row that breaks fewer constraints is better than one that breaks more.
 FORBIDDEN = -(2.0**400)
 _CHUNK_CELLS = 2**17
-_CALL_CELLS = 10_000  # the fixed cost of a call, in cells
+_CALL_CELLS = 2000  # the fixed cost of a call, in cells
 
 
 class Block(NamedTuple):
@@ -44,7 +44,7 @@ class Target:
     def blocks(self) -> list[Block]:
         colours = colour(self.p, self.model._edges())
         # A black box pays for each site by itself, so small blocks cost no more, and can be taken in turn.
-        most = self.p if self.factors is not None else 16
+        most = self.p if self.factors is not None else max(4, 512 // self.p)
         classes = [torch.from_numpy(np.flatnonzero(colours == c)) for c in np.unique(colours)]
         return [self._block(sites) for members in classes for sites in members.split(most)]
 
@@ -63,7 +63,7 @@ class Target:
         if self.factors is not None:
             terms = (self._terms(factor, slice(None), x).sum(0) for factor in self.factors)
             return sum(terms, x.new_zeros(x.shape[1]))
-        self.work += x.numel() // 2 + _CALL_CELLS
+        self.work += x.numel() + _CALL_CELLS
         return self.model._log_prob(x.T.to(self.model.device)).cpu()
 
     def _terms(self, factor: Factor, cliques: Tensor | slice, x: Tensor) -> Tensor:
@@ -86,12 +86,28 @@ class Target:
         return _floored(total if log_jacobian is None else total + log_jacobian.sum(0))
 
     def gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """`log_density`, and its slope along the real variables. Raises RuntimeError if autograd cannot."""
+        """`log_density`, and its slope along the real variables. Needs `differentiable`."""
+        self.work += 3 * (u.numel() + _CALL_CELLS) // 2
         with torch.inference_mode(False), torch.enable_grad():
             u = u.clone().requires_grad_()
             total = self.log_density(u)
             slope = torch.autograd.grad(total.sum(), u)[0] if total.requires_grad else torch.zeros_like(u)
         return total.detach(), slope.nan_to_num(0, 0, 0).mul_(self.coordinates.real)
+
+    def derivatives(self, u: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The (p, 1) slope and (p, p) curvature at one point, or None if autograd cannot find them."""
+        self.work += 8 * self.p**2
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                copies = u.repeat(1, self.p).requires_grad_()
+                slopes = torch.autograd.grad(self.log_density(copies).sum(), copies, create_graph=True)[0]
+                curvature = torch.autograd.grad(slopes.trace(), copies)[0]
+        except RuntimeError:
+            return None
+        real = self.coordinates.real
+        return slopes.detach()[:, :1].nan_to_num(0, 0, 0) * real, curvature.nan_to_num(
+            0, 0, 0
+        ) * real * real.T
 
     def differentiable(self, u: Tensor) -> bool:
         if not self.coordinates.real.any():
