@@ -12,24 +12,29 @@ import torch
 from .._checks import whole_number
 from .._noise import derive_seed, resolve_seed
 from .._tables import Table, read_table
-from ..graph import eliminate
 from ..models.base import Model
 from ..models.network_report import FitReport, Score
 from ..models.network_warped import Warped
+from ..models.support import Support
 from .atoms import spread_atoms
 from .candidate import Candidate, Problem, Trial
-from .columns import MAX_COLUMNS, position, read_columns
+from .columns import MAX_COLUMNS, Reading, read_columns
 from .gaussian import MAX_DENSE_COLUMNS, copula_candidate, gaussian_candidate
+from .given import given_structure
+from .hidden import hidden_markov_candidate, mixture_candidate, student_t_candidate
+from .hidden.markov import MOST_VALUES
 from .network import network_candidate
 from .one_hot import warn_of_one_hot
-from .structure import Structure
 
 _DENSE = f"continuous columns without point masses, at most {MAX_DENSE_COLUMNS:,} of them"
-# In order of preference, with what each needs. A later family must be clearly better to be chosen.
+# Each with what it needs. The costly ones come last, when there is a score for them to give up on.
 _FAMILIES: dict[str, tuple[Candidate, str]] = {
     "gaussian": (gaussian_candidate, _DENSE),
     "copula": (copula_candidate, _DENSE),
     "network": (network_candidate, ""),
+    "student_t": (student_t_candidate, _DENSE),
+    "hmm": (hidden_markov_candidate, f"discrete columns with at most {MOST_VALUES} values among them"),
+    "mixture": (mixture_candidate, "more rows"),
 }
 _FEWEST_TO_SPLIT = 10
 _MOST_HELD_OUT, _MOST_TO_CHOOSE, _MOST_TO_FIT = 4_000, 16_000, 100_000
@@ -65,40 +70,85 @@ def fit(
         raise ValueError(f"X has {shape[1]:,} columns and the limit is {MAX_COLUMNS:,}. Fit it in parts.")
     table = read_table(X)
     rows = table.values.cpu().double().numpy()
-    n, p = rows.shape
-    if n == 0:
+    if not len(rows):
         raise ValueError("X has no rows, so there is nothing to fit.")
-    readings = read_columns(table, rows, types, dense=not {"network", "mixture"}.issuperset(families))
+    readings = read_columns(table, rows, types)
     warn_of_one_hot(table, rows[:_MOST_TO_CHOOSE])
-    kinds, supports, atoms = zip(*readings, strict=True)
-    problem = Problem(kinds, supports, ((),) * p, max_width, max_cells or _affordable_cells(n, p), seed)
     if graph is not None:
-        families["network"] = partial(network_candidate, given=_given_structure(table, graph, problem))
+        families["network"] = partial(
+            network_candidate, given=given_structure(table, graph, readings, max_width)
+        )
 
-    order = np.random.default_rng(derive_seed(seed, "split")).permutation(n)
-    rows, log_stretch = rows[order[:_MOST_TO_FIT]], np.zeros(min(n, _MOST_TO_FIT))
-    if any(atoms):
-        problem, warp = spread_atoms(problem, readings, table.values.cpu().double().numpy())
-        rows, log_stretch = (part.numpy() for part in warp(torch.from_numpy(rows)))
-    held = min(max(n // 5, 4), _MOST_HELD_OUT) if n >= _FEWEST_TO_SPLIT else 0
-    trials = _compare(problem, families, rows, held)
-    if not trials:
-        found = ", ".join(f"{table.column(kinds.index(k))} is {_TYPE_NAMES.get(k, k)}" for k in dict.fromkeys(kinds))
+    def contest(readings: list[Reading], families: dict[str, Candidate]) -> _Contest:
+        kinds, supports, _, _ = zip(*readings, strict=True)
+        cells = max_cells or _affordable_cells(len(rows), supports)
+        problem = Problem(kinds, supports, ((),) * len(kinds), max_width, cells, seed)
+        return _Contest(problem, readings, rows, families)
+
+    # Coarse rounding or a few zeros should not cost a table the dense families. If a network beats them
+    # even so, it may as well respect those details.
+    smoothed = [reading.smoothed or reading for reading in readings]
+    dense = {reading.kind for reading in smoothed} <= {"continuous", "constant"}
+    if dense and smoothed != readings and list(families) != ["network"] and max_width is None:
+        result = contest(smoothed, families)
+        if result.chosen not in (None, "network"):
+            return result.model(table)
+    result = contest(readings, families)
+    if result.chosen is None:
+        kinds = result.types
+        found = ", ".join(f"{table.column(kinds.index(kind))} is {kind}" for kind in dict.fromkeys(kinds))
         raise ValueError(
-            f"family={family!r} needs {_FAMILIES[str(family)][1]}, but X has {n} rows and {found}. "
+            f"family={family!r} needs {_FAMILIES[str(family)][1]}, but X has {len(rows):,} rows and {found}. "
             "Leave family out, or say with types= how the columns are to be read."
         )
-    chosen = _choose(trials)
-    model = trials[chosen].refit(rows)
-    if any(atoms):
-        model = Warped.of(model, supports, warp)
-    model._schema = table.schema
-    scores = _scores(trials, chosen, float(log_stretch[:held].mean())) if held else ()
-    model.fit_report = FitReport(chosen, scores, tuple(_TYPE_NAMES.get(k, k) for k in kinds), n, held)
-    return model
+    return result.model(table)
 
 
-_TYPE_NAMES = {"spread": "continuous with point masses"}
+class _Contest:
+    """The families' trials on one split of the rows, all under one reading of the columns."""
+
+    def __init__(
+        self, problem: Problem, readings: list[Reading], rows: np.ndarray, families: dict[str, Candidate]
+    ) -> None:
+        self._n, self._supports = len(rows), problem.supports
+        self.types = tuple("continuous with point masses" if k == "spread" else k for k in problem.kinds)
+        self._held = min(max(self._n // 5, 4), _MOST_HELD_OUT) if self._n >= _FEWEST_TO_SPLIT else 0
+        order = np.random.default_rng(derive_seed(problem.seed, "split")).permutation(self._n)
+        self._rows, self._warp, self._log_stretch = rows[order[:_MOST_TO_FIT]], None, 0.0
+        if "spread" in problem.kinds:
+            problem, self._warp = spread_atoms(problem, readings, rows)
+            images, log_stretch = self._warp(torch.from_numpy(self._rows))
+            self._rows, self._log_stretch = images.numpy(), float(log_stretch[: self._held or None].mean())
+
+        train = self._rows[self._held : self._held + _MOST_TO_CHOOSE]
+        held_out = self._rows[: self._held] if self._held else train
+        self._trials: dict[str, Trial] = {}
+        self.chosen: str | None = None
+        best = -math.inf
+        for name, candidate in families.items():
+            eligible = self._held or len(families) == 1 or name == "network"
+            if eligible and (trial := candidate(problem, train, held_out, best)) is not None:
+                self._trials[name] = trial
+                if self.chosen is None or trial.held_out.mean() > best:
+                    self.chosen, best = name, float(trial.held_out.mean())
+
+    def model(self, table: Table) -> Model:
+        """The winner, fitted again with the held-out rows."""
+        assert self.chosen is not None
+        winner = self._trials[self.chosen]
+        model = winner.refit(self._rows)
+        if self._warp is not None:
+            model = Warped.of(model, self._supports, self._warp)
+        scores = []
+        for name, trial in self._trials.items() if self._held else ():
+            error = float((trial.held_out - winner.held_out).std() / math.sqrt(self._held))
+            scores.append(
+                Score(name, trial.description, float(trial.held_out.mean()) + self._log_stretch, error)
+            )
+        scores.sort(key=lambda score: -score.log_likelihood)
+        model._schema = table.schema
+        model.fit_report = FitReport(self.chosen, tuple(scores), self.types, self._n, self._held)
+        return model
 
 
 def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str, Candidate]:
@@ -113,55 +163,9 @@ def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str
     return {family: _FAMILIES[family][0]}
 
 
-def _affordable_cells(n: int, p: int) -> int:
+def _affordable_cells(n: int, supports: tuple[Support, ...]) -> int:
     """Three continuous columns or twelve binary ones to a bag: more on a tiny table, fewer on a vast one."""
-    return max(min(max(5_000, 2**29 // (n * p)), 100_000, 2**25 // p), 300)
-
-
-def _given_structure(table: Table, graph: Any, problem: Problem) -> Structure:
-    """Parents for a graph: each column's neighbours before it, once the graph has been made chordal."""
-    try:
-        pairs = [(a, b) for a, b in (graph.edges() if hasattr(graph, "edges") else graph)]
-    except (TypeError, ValueError):
-        raise TypeError("graph must be a networkx graph or a list of pairs of columns.") from None
-    for node in getattr(graph, "nodes", ()):
-        position(table, node, "graph")
-    edges = np.array([[position(table, end, "graph") for end in pair] for pair in pairs], np.int64)
-    edges = edges.reshape(-1, 2)
-    elimination = eliminate(len(problem.kinds), edges[edges[:, 0] != edges[:, 1]])
-    assert elimination is not None
-    if problem.max_width is not None and elimination.width > problem.max_width:
-        raise ValueError(
-            f"graph has width {elimination.width}, above max_width={problem.max_width}. "
-            "Leave max_width out here and give it to Metro, which cuts the graph to fit."
-        )
-    parents = [tuple(later[later >= 0].tolist()) for later in elimination.later]
-    return Structure(elimination.order[::-1].tolist(), parents)
-
-
-def _compare(problem: Problem, families: dict[str, Candidate], rows: np.ndarray, held: int) -> dict[str, Trial]:
-    train = rows[held : held + _MOST_TO_CHOOSE]
-    held_out = rows[:held] if held else train
-    trials: dict[str, Trial] = {}
-    for name, candidate in families.items():
-        if held or len(families) == 1 or name == "network":
-            best = max((float(trial.held_out.mean()) for trial in trials.values()), default=-math.inf)
-            if (trial := candidate(problem, train, held_out, best)) is not None:
-                trials[name] = trial
-    return trials
-
-
-def _standard_error(trial: Trial, other: Trial) -> float:
-    return float((trial.held_out - other.held_out).std() / math.sqrt(len(trial.held_out)))
-
-
-def _choose(trials: dict[str, Trial]) -> str:
-    return max(trials, key=lambda name: trials[name].held_out.mean())
-
-
-def _scores(trials: dict[str, Trial], chosen: str, offset: float) -> tuple[Score, ...]:
-    scores = [
-        Score(name, one.description, float(one.held_out.mean()) + offset, _standard_error(one, trials[chosen]))
-        for name, one in trials.items()
-    ]
-    return tuple(sorted(scores, key=lambda score: -score.log_likelihood))
+    p = len(supports)
+    if n * p <= 6_000 and not any(32 < support.size < math.inf for support in supports):
+        return 17**4
+    return min(5_000, 2**25 // p)

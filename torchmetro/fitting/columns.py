@@ -25,6 +25,7 @@ class Reading(NamedTuple):
     kind: str
     support: Support
     atoms: tuple[float, ...] = ()  # the point masses of a continuous column
+    smoothed: Reading | None = None  # as a plain continuous column, if it can pass for one
 
 
 def position(table: Table, column: Hashable, argument: str) -> int:
@@ -37,8 +38,7 @@ def position(table: Table, column: Hashable, argument: str) -> int:
     raise ValueError(f"{argument} names {column!r}, which is neither a column of X nor a position below {p}.")
 
 
-def read_columns(table: Table, rows: np.ndarray, types: Any, *, dense: bool) -> list[Reading]:
-    """With `dense`, light point masses are overlooked if they alone would rule out the dense families."""
+def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[Reading]:
     given = _given_types(table, types)
     tallies = [np.unique(column, return_counts=True) for column in rows.T]
     ceiling = _shared_ceiling(tallies)
@@ -60,13 +60,18 @@ def read_columns(table: Table, rows: np.ndarray, types: Any, *, dense: bool) -> 
                 f"X's {table.column(j)} has {len(values):,} categories and the limit is {MAX_CATEGORIES:,}. "
                 "Merge the rare ones, convert it to numbers if it holds numbers, or drop it."
             )
+        if j not in given and dtype.kind == "f" and _is_nearly_smooth(reading, values, counts):
+            reading = reading._replace(smoothed=Reading("continuous", _interval(values, counts)))
         readings.append(reading)
-    if dense and all(reading.kind in ("continuous", "constant", "spread") for reading in readings):
-        spread = [j for j, reading in enumerate(readings) if reading.kind == "spread"]
-        if all(tallies[j][1].max() < max(_HEAVY_SHARE * len(rows), _COMMON) for j in spread):
-            for j in spread:
-                readings[j] = Reading("continuous", _interval(*tallies[j]))
     return readings
+
+
+def _is_nearly_smooth(reading: Reading, values: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether the ties are few enough to be rounding. Those at 0 or at an end seldom are."""
+    natural = np.isin(values, (0, values[0], values[-1]))
+    most = np.maximum(np.where(natural, _HEAVY_SHARE, 2 * _HEAVY_SHARE) * counts.sum(), _COMMON)
+    wide = reading.kind == "count" and len(values) > _FEW_VALUES and values[0] != 0
+    return (wide or reading.kind == "spread") and bool((counts < most).all())
 
 
 def _given_types(table: Table, types: Any) -> dict[int, str]:
@@ -91,7 +96,9 @@ def _check_type(column: str, kind: str, values: np.ndarray, labelled: bool, inte
     if labelled and kind in ("count", "continuous"):
         raise ValueError(f"types calls {column} {kind}, but it holds labels. Convert it to numbers first.")
     if kind == "count" and not _is_whole(values):
-        raise ValueError(f"types calls {column} a count, but it holds fractions. Call it ordinal or continuous.")
+        raise ValueError(
+            f"types calls {column} a count, but it holds fractions. Call it ordinal or continuous."
+        )
     if kind == "continuous" and integer:
         raise ValueError(
             f"types calls {column} continuous, but its dtype cannot hold a fractional knockoff. "
@@ -160,7 +167,7 @@ def _levels(values: np.ndarray, counts: np.ndarray, whole: bool, ceiling: float 
 
 
 def _atoms(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Values far more common than their neighbours, which mere rounding does not explain, and a floor of 0."""
+    """Values far more common than their neighbours, which rounding does not explain, and a floor of 0."""
     found = [0] if values[0] == 0 else []
     for i in np.flatnonzero(counts >= max(_COMMON, 0.02 * counts.sum())):
         usual = np.median(np.r_[counts[max(i - 3, 0) : i], counts[i + 1 : i + 4]])

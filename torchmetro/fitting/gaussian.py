@@ -71,7 +71,9 @@ class _Spectrum:
         return how, score(how, squares, outside)
 
 
-def gaussian_candidate(problem: Problem, train: np.ndarray, held_out: np.ndarray, best: float) -> Trial | None:
+def gaussian_candidate(
+    problem: Problem, train: np.ndarray, held_out: np.ndarray, best: float
+) -> Trial | None:
     if not _suits(problem):
         return None
     varying = np.array(problem.kinds) != "constant"
@@ -102,7 +104,9 @@ def copula_candidate(problem: Problem, train: np.ndarray, held_out: np.ndarray, 
     warp = _normal_scores(problem, train)
     scores = warp(torch.tensor(train))[0].numpy()
     held_out_scores, log_stretch = warp(torch.tensor(held_out))
-    trial = gaussian_candidate(problem, scores, scores if held_out is train else held_out_scores.numpy(), best)
+    trial = gaussian_candidate(
+        problem, scores, scores if held_out is train else held_out_scores.numpy(), best
+    )
     assert trial is not None
 
     def refit(rows: np.ndarray) -> Model:
@@ -118,4 +122,6 @@ def _suits(problem: Problem) -> bool:
 
 def _normal_scores(problem: Problem, rows: np.ndarray) -> Warp:
     varying = [j for j, kind in enumerate(problem.kinds) if kind != "constant"]
-    return Warp.of({j: scale_of(rows[:, j], np.ones(len(rows)), problem.supports[j], ())[:2] for j in varying})
+    return Warp.of(
+        {j: scale_of(rows[:, j], np.ones(len(rows)), problem.supports[j], ())[:2] for j in varying}
+    )

@@ -12,7 +12,6 @@ import torch
 
 from ..models.network import Network
 from ..models.network_factors import network_factors
-from ..models.network_node import Node
 from .candidate import Problem, Trial
 from .conditionals import fit_conditionals
 from .encoding import Column, encode
@@ -20,6 +19,11 @@ from .structure import Grower, Structure
 
 # Penalties and thresholds to move through from the usual ones.
 _STRONGER = ((1.2, 2.5), (2.0, 6.0), (4.0, 12.0))
+_STRIDES = (1, 4, 8)
+# Each further parent doubles the sampler's work at least, so the last stride must have earned this many
+# nats per column for a wider one to be tried.
+_WORTH_WIDENING = 0.005
+_ENOUGH_ROWS, _ENOUGH_COLUMNS = 150, 100  # held out, and fitted, in further folds
 
 
 class _Settings(NamedTuple):
@@ -50,25 +54,47 @@ def _network(columns: list[Column], structure: Structure, penalty: float) -> Net
     return Network.of(nodes, structure.order, [column.support for column in columns])
 
 
+class _Fold:
+    """Scores settings on one split, and remembers the work."""
+
+    def __init__(
+        self, problem: Problem, train: np.ndarray, held_out: np.ndarray, given: Structure | None
+    ) -> None:
+        self._problem, self._held_out, self._given = problem, held_out, given
+        self.columns = encode(problem, train)
+        self._grow = cache(Grower(self.columns, problem.max_cells).grow)
+        self._scores: dict[tuple[tuple[tuple[int, ...], ...], float], np.ndarray] = {}
+
+    def scores(self, settings: _Settings) -> np.ndarray:
+        parents = tuple((self._given or self._grow(settings.width).pruned(settings.threshold)).parents)
+        if (key := (parents, settings.penalty)) not in self._scores:
+            nodes = fit_conditionals(self.columns, parents, settings.penalty)
+            factors = network_factors(nodes, self._problem.supports)
+            blocks = torch.tensor(self._held_out).split(2**18 // len(nodes) + 1)
+            self._scores[key] = np.concatenate(
+                [sum(f._terms(x).sum(1).numpy() for f in factors) for x in blocks]
+            )
+        return self._scores[key]
+
+
 def network_candidate(
     problem: Problem, train: np.ndarray, held_out: np.ndarray, best: float, given: Structure | None = None
 ) -> Trial:
-    """Widen while the held-out rows clearly gain, then tune how strongly the conditionals are shrunk."""
-    columns = encode(problem, train)
-    grow = cache(Grower(columns, problem.max_cells).grow)
-
-    @cache
-    def score(parents: tuple[tuple[int, ...], ...], penalty: float) -> np.ndarray:
-        return _log_likelihoods(problem, fit_conditionals(columns, parents, penalty), held_out)
+    """Widen while the held-out rows clearly gain, then see whether stronger shrinkage helps."""
+    folds, held = [_Fold(problem, train, held_out, given)], len(held_out)
 
     def scores(settings: _Settings) -> np.ndarray:
-        structure = given or grow(settings.width).pruned(settings.threshold)
-        return score(tuple(structure.parents), settings.penalty)
+        return np.concatenate([fold.scores(settings) for fold in folds])
 
     chosen = _Settings(0)
     if held_out is not train:
+        # A few held-out rows cannot show a clear gain, so a small table takes turns.
+        for turn in range(min(len(train) // held, _ENOUGH_ROWS // held, _ENOUGH_COLUMNS // train.shape[1])):
+            out = slice(turn * held, (turn + 1) * held)
+            folds.append(_Fold(problem, np.r_[np.delete(train, out, 0), held_out], train[out], given))
         if given is None:
-            chosen = _Settings(_choose_width(lambda width: scores(_Settings(width)), _widest(problem, columns)))
+            widest = _widest(problem, folds[0].columns)
+            chosen = _Settings(_choose_width(lambda width: scores(_Settings(width)), widest, train.shape[1]))
         for stronger in _STRONGER if given is not None or chosen.width else ():
             other = _Settings(chosen.width, *stronger)
             if scores(other).mean() <= scores(chosen).mean():
@@ -81,7 +107,7 @@ def network_candidate(
         return _network(everything, grown, chosen.penalty)
 
     shape = "the given graph" if given else f"width up to {chosen.width}"
-    return Trial(scores(chosen), f"{shape}, penalty {chosen.penalty:g}", refit)
+    return Trial(folds[0].scores(chosen), f"{shape}, penalty {chosen.penalty:g}", refit)
 
 
 def _widest(problem: Problem, columns: list[Column]) -> int:
@@ -90,25 +116,22 @@ def _widest(problem: Problem, columns: list[Column]) -> int:
     return max(0, widest if problem.max_width is None else min(widest, problem.max_width))
 
 
-def _choose_width(scores: Callable[[int], np.ndarray], widest: int) -> int:
-    """Climb in long strides, then look into the gaps beside the best. Width must gain a standard error."""
+def _choose_width(scores: Callable[[int], np.ndarray], widest: int, p: int) -> int:
+    """Climb in strides while each gains a standard error, and look into the gaps between the narrow ones."""
 
     def gains(wide: int, narrow: int) -> bool:
         gain = scores(wide) - scores(narrow)
         return bool(gain.mean() > gain.std() / math.sqrt(len(gain)))
 
     below = width = 0
-    for above in sorted({min(stride, widest) for stride in (1, 4, widest)} - {0}):
+    for above in sorted({min(stride, widest) for stride in (*_STRIDES, widest)} - {0}):
+        if width == _STRIDES[-1] and (scores(width) - scores(below)).mean() < _WORTH_WIDENING * p:
+            break
         if gains(above, width):
             below, width = width, above
         elif above > 1:  # a tree can miss what two parents show
-            if (between := (width + above) // 2) > width and gains(between, width):
+            if width < 4 and width < (between := (width + above) // 2) and gains(between, width):
                 return between
             break
     between = (below + width) // 2
     return between if below < between and width <= 4 and not gains(width, between) else width
-
-
-def _log_likelihoods(problem: Problem, nodes: list[Node], rows: np.ndarray) -> np.ndarray:
-    factors, blocks = network_factors(nodes, problem.supports), torch.tensor(rows).split(2**18 // len(nodes) + 1)
-    return np.concatenate([sum(factor._terms(x).sum(1).numpy() for factor in factors) for x in blocks])

@@ -98,11 +98,15 @@ def _solve_batch(batch: Sequence[Regression], penalty: float) -> list[Solution]:
     ]
 
 
-def _start(law: str, outputs: int, design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _start(
+    law: str, outputs: int, design: np.ndarray, response: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     theta = np.zeros((len(design), outputs, design.shape[1]))
     if law == "softmax":
         classes = max(outputs, 2)
-        counts = [np.bincount(y.astype(int), w, classes) for y, w in zip(response[:, 0], weights, strict=True)]
+        counts = [
+            np.bincount(y.astype(int), w, classes) for y, w in zip(response[:, 0], weights, strict=True)
+        ]
         logs = np.log(np.array(counts) + 0.5)
         theta[..., 0] = np.diff(logs) if outputs == 1 else logs - np.median(logs, 1, keepdims=True)
         return theta
@@ -121,9 +125,14 @@ def _start(law: str, outputs: int, design: np.ndarray, response: np.ndarray, wei
 
 
 def _softmax_step(
-    law: str, theta: np.ndarray, ridge: np.ndarray, design: np.ndarray, response: np.ndarray, weights: np.ndarray
+    law: str,
+    theta: np.ndarray,
+    ridge: np.ndarray,
+    design: np.ndarray,
+    response: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log-likelihood, a step, and the gain that it promises. One output is the logit of a binary column."""
+    """The log-likelihood, a step, and the gain that it promises. A lone output is a binary logit."""
     logits, outputs = theta @ design, theta.shape[1]
     if outputs == 1:
         seen, log_total = response, np.maximum(logits, 0) + np.log1p(np.exp(-abs(logits)))
@@ -141,7 +150,12 @@ def _softmax_step(
 
 
 def _latent_step(
-    law: str, theta: np.ndarray, ridge: np.ndarray, design: np.ndarray, response: np.ndarray, weights: np.ndarray
+    law: str,
+    theta: np.ndarray,
+    ridge: np.ndarray,
+    design: np.ndarray,
+    response: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `_softmax_step`, with the outer product of the rows' gradients standing in for the curvature."""
     location, unclipped = (theta[:, :2] @ design).swapaxes(0, 1)

@@ -56,7 +56,9 @@ class Grower:
             self._rows = (flat @ flat.T).reshape(self._p, self._d, self._p, self._d).__getitem__
         else:
             row = lru_cache(_LARGEST_MATRIX // (len(flat) * self._d))(lambda j: functions[j] @ flat.T)
-            self._rows = lambda some: np.array([row(j) for j in some]).reshape(len(some), self._d, -1, self._d)
+            self._rows = lambda some: np.array([row(j) for j in some]).reshape(
+                len(some), self._d, -1, self._d
+            )
 
     def grow(self, width: int) -> Growth:
         order, cliques = np.flatnonzero(self._ranks == 0).tolist(), np.full((self._p, width), -1)
@@ -119,7 +121,9 @@ class Grower:
             while left.any():
                 mask = left.repeat(d, 1)[..., None]
                 cross = gram[:, :-d, -d:] * mask
-                precision = np.linalg.inv(gram[:, :-d, :-d] * mask * mask.swapaxes(1, 2) + _RIDGE * np.eye(mask.shape[1]))
+                precision = np.linalg.inv(
+                    gram[:, :-d, :-d] * mask * mask.swapaxes(1, 2) + _RIDGE * np.eye(mask.shape[1])
+                )
                 slopes = precision @ cross
                 explained = (slopes * cross).sum(1)
                 without = self._gain(explained - _losses(precision, slopes, d).swapaxes(0, 1), children)

@@ -104,7 +104,9 @@ class _Regression(nn.Module):
         self.parents, starts = nn.ModuleList(), np.ones(len(cliques), np.int64)
         for slot in cliques.T[:-1]:
             knots = [nodes[v].knots for v in slot]
-            effects = [c.coefficients[s : s + len(k)] for c, s, k in zip(children, starts, knots, strict=True)]
+            effects = [
+                c.coefficients[s : s + len(k)] for c, s, k in zip(children, starts, knots, strict=True)
+            ]
             slopes = [
                 np.diff(e, axis=0, append=e[-1:]) / np.append(np.diff(k), 1)[:, None]
                 for e, k in zip(effects, knots, strict=True)
@@ -151,7 +153,9 @@ class _Student(_Latent):
     def __init__(self, nodes: Sequence[Node], supports: Sequence[Support], cliques: np.ndarray) -> None:
         super().__init__(nodes, supports, cliques)
         skew, df = torch.tensor(np.stack([nodes[j].shape for j in cliques[:, -1]])).T
-        log_height = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (math.pi * df).log() / 2 - skew.cosh().log()
+        log_height = (
+            ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (math.pi * df).log() / 2 - skew.cosh().log()
+        )
         constants = [skew.cosh() / df.sqrt(), -skew.tanh(), -(df + 1) / 2, log_height]
         self.register_buffer("constants", torch.stack(constants, 1))
 

@@ -80,7 +80,11 @@ def interpolate(values: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np
 
 
 def draw(
-    node: Node, support: Support, parents: list[tuple[np.ndarray, np.ndarray]], n: int, rng: np.random.Generator
+    node: Node,
+    support: Support,
+    parents: list[tuple[np.ndarray, np.ndarray]],
+    n: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """n values of the column, given the knots and n values of each parent."""
     if node.law == "table":

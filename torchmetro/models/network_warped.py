@@ -84,7 +84,9 @@ class Warped(HiddenModel):
     _low: Tensor
     _high: Tensor
 
-    def __init__(self, inner: Model, support: Sequence[Support], columns: Any, knots: Any, images: Any) -> None:
+    def __init__(
+        self, inner: Model, support: Sequence[Support], columns: Any, knots: Any, images: Any
+    ) -> None:
         super().__init__(inner.p, support)
         self.inner, self.warp = inner, Warp(columns, knots, images)
         ends = torch.tensor([(one.low, one.high) for one in self.support], dtype=torch.float64)
