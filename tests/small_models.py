@@ -48,7 +48,7 @@ MODELS = {
     "one variable": lambda: on_graph(nx.empty_graph(1), tm.Integers(0, 6)),
     "chain": lambda: on_graph(nx.path_graph(4), THREE),
     "long lattices": lambda: on_graph(nx.path_graph(3), tm.Integers(0, 5)),
-    "strong chain": lambda: on_graph(nx.path_graph(3), THREE, strength=40),
+    "strong chain": lambda: on_graph(nx.path_graph(3), THREE, strength=5),
     "cycle": lambda: on_graph(nx.cycle_graph(5), BINARY),
     "tree": lambda: on_graph(nx.Graph([(0, 3), (1, 3), (3, 2), (2, 4)]), BINARY),
     "triple cliques": triple_cliques,

@@ -30,6 +30,8 @@ PROPOSALS = {
     "scip": tm.SCIP,
     "multiple-try": lambda: tm.MultipleTry(m=1, step=1),
     "multiple-try, m 2, gamma 1": lambda: tm.MultipleTry(m=2, step=1, gamma=1),
+    "antithetic": lambda: tm.Antithetic(0.7),
+    "antithetic, short tiles": lambda: tm.Antithetic(1, points=2),
     "random walk": lambda: tm.RandomWalk(scale=1, gamma=0.9),
 }
 

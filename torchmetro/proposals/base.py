@@ -93,6 +93,7 @@ class Kernel(nn.Module):
     """
 
     uniforms = 1  # random numbers that a step uses
+    footprint = 8  # numbers per column and row that `begin` holds at once
     lessons = 0  # rounds of `learn` that it wants
     spans_support = False  # whether the lattice is the whole of a finite support, with no log-weights
 

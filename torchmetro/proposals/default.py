@@ -1,35 +1,57 @@
-"""The choice of proposal when the user gives none."""
+"""The choice of proposal, unit by unit, when the user gives none."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..models.support import Support
+from .antithetic import Antithetic
 from .base import Proposal, Setting
-from .multiple_try import MultipleTry
+from .block import MOST_STATES, BlockProposal
+from .covariance_guided import CovarianceGuided
 from .random_walk import RandomWalk
 from .scip import SCIP, count_states
 
+# A unit with no more states than this lists them all, unless its tables are crowded.
+MOST_LISTED = 32
+# The lattice of any other unit, and the smaller ones that it takes in turn while it is in too large a table.
+POINTS = (13, 9, 5, 3, 2)
 LARGEST_TABLE = 2**15
 
 
 class DefaultProposal(Proposal):
+    """A redraw from the conditional law, on as large a lattice as is cheap: this had the most power."""
+
     def _lattice_size(self, supports: tuple[Support, ...]) -> int:
         return 2
 
     def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
-        units = setting.elimination.order
+        order, later = setting.elimination.order, setting.elimination.later
+        if any(setting.split(order, _needs_guidance)):
+            # Its proposals lean on each other, so it cannot be given some units only.
+            return [(CovarianceGuided(s="maxent"), order)]
+
         states = np.ones(len(setting.members))
-        for count, share in setting.split(units, count_states).items():
+        for count, share in setting.split(order, count_states).items():
             states[share] = count
-        crowded = setting.cells(np.minimum(states, 17)) > LARGEST_TABLE
-        crowded[setting.elimination.later[crowded][setting.elimination.later[crowded] >= 0]] = True
-        exact = (states <= np.where(crowded, 2, 17))[units]
-        return [
-            (SCIP(), units[exact]),
-            (MultipleTry(), units[~exact & ~crowded[units]]),
-            (RandomWalk(), units[~exact & crowded[units]]),
-        ]
+        sizes = np.where(states <= MOST_LISTED, states, POINTS[0])
+        for points in POINTS:
+            crowded = setting.cells(sizes) > LARGEST_TABLE
+            mates = later[crowded]
+            crowded[mates[mates >= 0]] = True
+            sizes[crowded] = np.minimum(sizes[crowded], points)
+
+        listed, grouped = (sizes == states)[order], (setting.members[order, 1:] >= 0).any(1)
+        assignment: list[tuple[Proposal, np.ndarray]] = [(SCIP(), order[listed])]
+        for points in POINTS:
+            rest = ~listed & (sizes[order] == points)
+            single = Antithetic(0, points=points) if points > 2 else RandomWalk(gamma=0.999)
+            assignment += [(single, order[rest & ~grouped]), (BlockProposal(points), order[rest & grouped])]
+        return assignment
 
     def __repr__(self) -> str:
         return "the default proposal"
+
+
+def _needs_guidance(supports: tuple[Support, ...]) -> bool:
+    return len(supports) > 1 and any(support.size > MOST_STATES for support in supports)

@@ -35,7 +35,15 @@ def count_states(supports: tuple[Support, ...]) -> float:
     return math.prod(float(support.size) for support in supports)
 
 
-class SupportKernel(Kernel):
+class RedrawKernel(Kernel):
+    """Draws a lattice point by its weight. Exact on any lattice that each of its points would give rise to."""
+
+    def step(self, step: Step) -> tuple[Tensor, Tensor]:
+        choice = decisions.pick(step.observed, step.uniforms[0])
+        return choice, decisions.take(step.table, choice).div_(decisions.total(step.table))
+
+
+class SupportKernel(RedrawKernel):
     """The lattice is every state in turn, from the observed one upward and round again from the lowest."""
 
     spans_support = True
@@ -62,7 +70,3 @@ class SupportKernel(Kernel):
         )
         ranks = self.line.of(state.index_select(0, columns), columns) + turns
         return Lattice(self.line.values(ranks.sub_(decisions.below(high, ranks).mul_(size)), columns))
-
-    def step(self, step: Step) -> tuple[Tensor, Tensor]:
-        choice = decisions.pick(step.observed, step.uniforms[0])
-        return choice, decisions.take(step.table, choice).div_(decisions.total(step.table))

@@ -15,7 +15,7 @@ from .._noise import Draws, Noise
 from .._tables import describe_column
 from ..proposals.base import Kernel
 from .algebra import REACH, Algebra, Logarithms, Weights
-from .layout import ROW_COPIES, Layout
+from .layout import Layout
 from .program import Stage, compile_plan
 from .schedule import Plan
 from .sweep import Sweep
@@ -25,6 +25,8 @@ from .terms import Terms, density_terms, influences
 CPU_CELLS = 2**18
 # Rows are the contiguous axis: fewer leave vector units idle, and more gain nothing on a CPU.
 CPU_ROWS = (32, 4096)
+# The input and the output, each by row and by column.
+ROW_COPIES = 5
 # How many tensors the size of one operation a stage may hold at a time.
 STAGE_TENSORS = 64
 
@@ -71,7 +73,9 @@ class SweepEngine:
         self.width = self.setting.elimination.width
         self.cells = int(cells.max(initial=0))
         self.total_cells = float(cells.sum()) / self.setting.copies
-        self._live_cells = layout.table_cells(self.plan.sizes[:-1].astype(float))
+        per_column = ROW_COPIES + max((kernel.footprint for kernel in self.kernels), default=0)
+        tables = layout.table_cells(self.plan.sizes[:-1].astype(float))
+        self._row_numbers = int(tables + per_column * self.setting.model.p)
         self._tune()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,7 +85,7 @@ class SweepEngine:
         return self._names or "nothing to move"
 
     def row_bytes(self, itemsize: int) -> int:
-        return itemsize * int(self._live_cells + ROW_COPIES * self.setting.model.p)
+        return itemsize * self._row_numbers
 
     @cached_property
     def log_range(self) -> float:

@@ -16,8 +16,6 @@ from ..proposals.base import Proposal, Setting
 COMFORTABLE_ROWS = 64
 # A step's table, and the temporaries of a potential and a kernel.
 WORKING_COPIES = 3
-# The input, the output, and what a proposal works out before the sweep.
-ROW_COPIES = 12
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,113 @@
+"""A step that never rejects: it mirrors the observed value within its conditional law."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import fraction, whole_number
+from ..models.support import Real, Support
+from . import decisions
+from .base import Kernel, Proposal, Setting, Step
+from .multiple_try import MultipleTry
+from .scip import SCIP, SupportKernel, count_states
+from .strength import StrengthSearch
+from .tiles import TileKernel
+
+
+class Antithetic(Proposal):
+    """Moves to the opposite quantile of the conditional law with probability `strength`, else draws afresh.
+
+    The values of a group have no order, so a group moves by `SCIP` if it has at most `points` states, and
+    otherwise by `MultipleTry`.
+
+    Args:
+        strength: from 0 to 1. By default it is tuned for each variable, on rows simulated from the model,
+            toward the lowest correlation between the variable and its knockoff.
+        points: the size of the lattice. A support no larger than this is used whole.
+    """
+
+    def __init__(self, strength: float | None = None, *, points: int = 13) -> None:
+        self.strength = None if strength is None else fraction("strength", strength, zero=True, one=True)
+        self.points = whole_number("points", points, 2)
+
+    def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
+        groups: dict[bool, Proposal] = {True: SCIP(), False: MultipleTry(max(1, self.points // 4))}
+        shares = setting.split(
+            setting.elimination.order,
+            lambda s: self if len(s) == 1 else groups[count_states(s) <= self.points],
+        )
+        return list(shares.items())
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        return int(min(self.points, count_states(supports)))
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        search = StrengthSearch(setting.model.p, setting.columns(units)) if self.strength is None else None
+        kernels: list[Kernel] = []
+        shares = setting.split(units, lambda s: (min(s[0].size, self.points + 1), isinstance(s[0], Real)))
+        for (states, _), share in shares.items():
+            whole = states <= self.points
+            if self.strength == 0:
+                kernels.append(
+                    (SupportKernel if whole else TileKernel)(setting, share, int(min(states, self.points)))
+                )
+                continue
+            kernel = (_WholeSupport if whole else _Tile)(setting, share, int(min(states, self.points)))
+            kernel.tune(setting, self.strength, search)
+            kernels.append(kernel)
+        return kernels
+
+
+class _Mirroring(Kernel):
+    """For lattices that run upward from the observed value and then upward from the lowest."""
+
+    uniforms = 2
+    strength: Tensor
+
+    def tune(self, setting: Setting, strength: float | None, search: StrengthSearch | None) -> None:
+        self.copies, self.search = setting.copies, search
+        self.lessons = search.lessons if search else 0
+        self.keep(
+            "strength",
+            (
+                search.strength
+                if search
+                else torch.full((setting.model.p,), strength or 0, dtype=torch.float64)
+            ).repeat(self.copies),
+        )
+
+    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> None:
+        if self.search:
+            self.keep("strength", self.search.learn(lesson, pilot, knockoffs).repeat(self.copies))
+
+    def extras(self, state: Tensor, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+        return values, decisions.below(values, values[0]), self.strength[columns]
+
+    def step(self, step: Step) -> tuple[Tensor, Tensor]:
+        values, lower, strength = step.extras
+        observed, table = step.observed, step.table
+        # Laid end to end in the lattice's order, the weights start at the observed value's own interval.
+        mirrored = decisions.flip(strength, step.uniforms[0])
+        own, mass = observed[0], decisions.total(observed)
+        start = decisions.total(observed * lower, overwrite=True).mul_(-2).add_(mass).sub_(own)
+        length = (own * mirrored).add_(mass * (1 - mirrored))
+        choice = decisions.locate(observed, start.mul_(mirrored), length, step.uniforms[1])
+
+        own, chosen, mass = table[0], decisions.take(table, choice), decisions.total(table)
+        # How far the observed value's interval starts beyond the mirror image of the chosen one.
+        sides = lower - decisions.below(decisions.take(values, choice), values)
+        lead = decisions.total(table * step.across(sides), overwrite=True)
+        overlap = torch.minimum(own + lead, chosen - lead).minimum(own).minimum(chosen)
+        # Not 0, lest rounding make the very move that was drawn look impossible.
+        overlap.clamp_min_(torch.finfo(table.dtype).tiny ** 0.75)
+        return choice, overlap.div_(own).mul_(strength).add_(chosen.div_(mass).mul_(1 - strength))
+
+
+class _WholeSupport(_Mirroring, SupportKernel):
+    pass
+
+
+class _Tile(_Mirroring, TileKernel):
+    pass

@@ -1,0 +1,147 @@
+"""Resampling among whole candidate values of a group whose states are too many to list."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import whole_number
+from .._noise import Draws
+from ..models.support import Support
+from . import decisions
+from .base import Kernel, Lattice, Proposal, Setting, Step
+from .coordinates import Coordinates
+from .metropolis import accept_or_reject
+from .scip import SCIP, RedrawKernel, count_states
+
+# The tree keeps a table of states x states for each column.
+MOST_STATES = 64
+
+
+class BlockProposal(Proposal):
+    """For groups with finite supports: redraws a whole group among its own value and some candidates.
+
+    Candidates come from a tree-shaped approximation to the group's law, so strongly dependent columns change
+    together. Each is weighed by its density over its chance of being a candidate. A group with no more
+    states than `points` moves by `SCIP`.
+
+    Args:
+        points: the size of the lattice, which is one more than the number of candidates.
+    """
+
+    def __init__(self, points: int = 8) -> None:
+        self.points = whole_number("points", points, 2)
+
+    def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
+        shares = setting.split(
+            setting.elimination.order, lambda supports: count_states(supports) <= self.points
+        )
+        return [(SCIP() if small else self, units) for small, units in shares.items()]
+
+    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+        for support in supports:
+            if support.size > MOST_STATES:
+                raise ValueError(
+                    f"BlockProposal needs supports of at most {MOST_STATES} values, and one has {support.size:g}. "
+                    "Use CovarianceGuided, or leave `proposal` out."
+                )
+        return int(min(self.points, count_states(supports)))
+
+    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+        return [_BlockKernel(setting, units, self.points)]
+
+
+class _BlockKernel(RedrawKernel):
+    columns: Tensor  # parents before their children
+    parents: Tensor  # each column's parent, as a place in `columns`; a root is its own
+    places: Tensor  # each column's place in `columns`
+    laws: Tensor  # (states, columns * states): of each column, given each state of its parent
+
+    def __init__(self, setting: Setting, units: np.ndarray, size: int) -> None:
+        super().__init__(units, size)
+        self.line = Coordinates(setting, units)
+        self.footprint = 4 * size
+        p = setting.model.p
+        ranks = (self.line.of(setting.model._pilot().T, torch.arange(p)) - self.line.low[:p]).numpy()
+        sizes = (self.line.high - self.line.low + 1)[:, 0].numpy()
+
+        entries = []
+        for unit in units:
+            members = setting.columns(unit)
+            depths, parents = _spanning_tree(ranks[members % p])
+            entries.append(np.stack([depths, members, members[parents]]))
+        table = np.concatenate(entries, 1)
+        depths, columns, parents = table[:, np.argsort(table[0], kind="stable")]
+        places = np.zeros(len(sizes), np.int64)
+        places[columns] = np.arange(len(columns))
+        self.level_sizes = np.bincount(depths).tolist()
+
+        states = int(sizes[columns].max())
+        laws = [
+            _conditional_law(
+                ranks[column % p], ranks[parent % p] if depth else None, int(sizes[column]), states
+            )
+            for depth, column, parent in zip(depths, columns, parents, strict=True)
+        ]
+        for name, values in {"columns": columns, "parents": places[parents], "places": places}.items():
+            self.register_buffer(name, torch.from_numpy(values.copy()))
+        self.register_buffer("laws", torch.from_numpy(np.concatenate(laws).T.copy()))
+
+    def begin(self, x: Tensor, draws: Draws) -> Lattice:
+        states, low = len(self.laws), self.line.low[self.columns]
+        ranks = x.new_zeros(len(self.columns), self.size, x.shape[1])
+        ranks[:, 0] = self.line.of(x.index_select(0, self.columns), self.columns) - low
+        uniforms = torch.stack(
+            [draws.uniform(f"candidate {i}", self.columns) for i in range(1, self.size)], 1
+        )
+        first_law = torch.arange(len(self.columns), device=x.device)[:, None, None] * states
+        start = 0
+        for count in self.level_sizes:
+            level = slice(start, start := start + count)
+            given = ranks[self.parents[level], 1:].long().add_(first_law[level]).flatten(0, 1)
+            ranks[level, 1:] = decisions.pick(self.laws[:, given], uniforms[level].flatten(0, 1)).view(
+                count, -1, x.shape[1]
+            )
+        chance = self.laws[ranks.long(), ranks[self.parents].long().add_(first_law)]
+        values = self.line.values(ranks.transpose(0, 1) + low, self.columns)
+        return Lattice(values, chance.log_().neg_().transpose(0, 1))
+
+    def lattice(self, state: Lattice, columns: Tensor) -> Lattice:
+        return Lattice(*(part.index_select(1, self.places[columns]) for part in state if part is not None))
+
+    def step(self, step: Step) -> tuple[Tensor, Tensor]:
+        if self.size > 2:
+            return super().step(step)
+        # With one candidate, Metropolis moves more often than a redraw.
+        return accept_or_reject(step.table[1] / step.table[0], 0.999, step.uniforms[0], step)
+
+
+def _spanning_tree(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's depth and parent in the tree of strongest correlations, grown from the most central."""
+    centred = ranks - ranks.mean(1, keepdims=True)
+    centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
+    strength = np.abs(centred @ centred.T)
+    root = int(strength.sum(1).argmax())
+    depths, parents = np.zeros(len(ranks), np.int64), np.full(len(ranks), root)
+    outside, best = np.arange(len(ranks)) != root, strength[root].copy()
+    while outside.any():
+        column = int(np.where(outside, best, -math.inf).argmax())
+        outside[column], depths[column] = False, depths[parents[column]] + 1
+        closer = outside & (strength[column] > best)
+        best[closer], parents[closer] = strength[column, closer], column
+    return depths, parents
+
+
+def _conditional_law(child: np.ndarray, parent: np.ndarray | None, size: int, states: int) -> np.ndarray:
+    """(parent's state, child's state) probabilities, positive on the whole of the child's support."""
+    counts = np.zeros((states, states))
+    if parent is None:
+        # Flattened, so that a rare value is on offer in the rows where the other groups call for it.
+        counts[:] = np.bincount(child.astype(int), minlength=states) ** 0.25
+    else:
+        np.add.at(counts, (parent.astype(int), child.astype(int)), 1)
+    counts[:, :size] += 0.1 / size
+    return counts / counts.sum(1, keepdims=True)
