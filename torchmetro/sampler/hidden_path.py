@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .._noise import Noise
-from ..models.hidden.draws import draw_backward, normalised_
+from ..models.hidden.draws import columns_of, draw_backward, normalised_
 from ..models.markov import MarkovChain
 
 
@@ -43,7 +43,7 @@ class PathEngine:
                     ahead = belief @ transitions[j]
             if stop < p:
                 onward = transitions[stop - 1]
-                beliefs[-1] *= onward.T.index_select(0, path[stop])
+                beliefs[-1] *= columns_of(onward, path[stop])
             knockoffs += draw_backward(beliefs, transitions[start:], uniforms[start:])
             if stop < p:
                 # `ahead` is now the normaliser of that draw, for each state that the next column might have.

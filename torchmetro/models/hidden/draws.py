@@ -15,8 +15,13 @@ GAMMA_UNIFORMS = 2 * _TRIES + 1
 def categorical(weights: Tensor, uniform: Tensor) -> Tensor:
     """An index along the last axis, drawn in proportion to `weights`. A zero weight is never drawn."""
     cumulative = weights.cumsum(-1)
-    below = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
-    return below.sum(-1)
+    level = (uniform * cumulative[..., -1]).contiguous()
+    return torch.searchsorted(cumulative, level[..., None], right=True)[..., 0]
+
+
+def columns_of(matrix: Tensor, which: Tensor) -> Tensor:
+    """The chosen columns as rows. Copying whole rows is several times faster than a strided selection."""
+    return matrix.T.contiguous().index_select(0, which)
 
 
 def normalised_(weights: Tensor) -> Tensor:
@@ -30,7 +35,7 @@ def draw_backward(beliefs: list[Tensor], transitions: Tensor, uniforms: Tensor) 
     for j in reversed(range(len(beliefs))):
         weights = beliefs.pop()
         if states:
-            weights *= transitions[j].T.index_select(0, states[-1])
+            weights *= columns_of(transitions[j], states[-1])
         states.append(categorical(weights, uniforms[j]))
     return states[::-1]
 

@@ -16,7 +16,7 @@ from ..parameters import numbers
 from ..storage import register
 from ..support import Finite
 from .base import Draw, HiddenModel
-from .draws import categorical, draw_backward
+from .draws import categorical, columns_of, draw_backward
 
 
 class HiddenPath(MarkovChain):
@@ -62,7 +62,7 @@ class HiddenMarkov(HiddenModel):
         codes = torch.bucketize(x.T.contiguous(), self.values[:-1].to(x))
         belief = self.initial
         for j, column in enumerate(codes):
-            joint = self.emissions[j].T.index_select(0, column).mul_(belief)
+            joint = columns_of(self.emissions[j], column).mul_(belief)
             mass = joint.sum(1, keepdim=True)
             joint /= mass.clamp_min(torch.finfo(mass.dtype).tiny)
             yield joint, mass

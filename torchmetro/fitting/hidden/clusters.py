@@ -1,0 +1,100 @@
+"""Quick stand-ins for a mixture, on which EM can afford many steps and several starts.
+
+They say whether a mixture is worth fitting, and which rows belong together.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_DIRECTIONS = 10
+_SETTLED = 2e-3  # nats per row
+_MOST_ROWS = 3_000  # that EM learns from
+
+
+class Clustering(NamedTuple):
+    shares: np.ndarray  # (training rows, components): how far each row belongs to each
+    held_out_shares: np.ndarray
+    held_out: np.ndarray  # log-likelihoods under the stand-in
+
+
+class StandIn:
+    """A simple mixture for some summary of the rows. The first `n` of them are for training."""
+
+    quick_starts, _steps = 2, 60
+
+    def __init__(self, points: Tensor, n: int, rng: torch.Generator) -> None:
+        self._n, self._learning, self._rng = n, min(n, _MOST_ROWS), rng
+        self._points = _leading_coordinates(points, self._learning, rng)
+
+    def cluster(self, count: int, starts: int) -> Clustering:
+        runs = [self._run(count) for _ in range(starts if count > 1 else 1)]
+        shares = max(runs, key=lambda run: run[0])[1]
+        joint = self._log_joint(shares, slice(None)).double()
+        shares, held_out_shares = np.split(joint.softmax(1).numpy(), [self._n])
+        return Clustering(shares, held_out_shares, joint[self._n :].logsumexp(1).numpy())
+
+    def _run(self, count: int) -> tuple[float, Tensor]:
+        shares, score = self._start(count), -math.inf
+        for _ in range(self._steps if count > 1 else 0):
+            joint = self._log_joint(shares, slice(self._learning))
+            shares, score, previous = joint.softmax(1), float(joint.logsumexp(1).mean()), score
+            if score - previous < _SETTLED:
+                break
+        return score, shares
+
+    def _start(self, count: int) -> Tensor:
+        """k-means, from seeds that are spread out."""
+        points = self._points[: self._learning]
+        distance, seeds = torch.ones_like(points[:, 0]), []
+        for i in range(count):
+            seeds.append(points[torch.multinomial(distance + 1e-9, 1, generator=self._rng)])
+            away = (points - seeds[-1]).square().sum(1)
+            distance = distance.minimum(away) if i else away
+        centres = torch.cat(seeds)
+        for _ in range(10):
+            nearest = (2 * points @ centres.T - centres.square().sum(1)).argmax(1)
+            shares = torch.nn.functional.one_hot(nearest, count).to(points.dtype)
+            centres = shares.T @ points / shares.sum(0).clamp_min(1)[:, None]
+        return 0.95 * shares + 0.05 / count
+
+    def _log_joint(self, shares: Tensor, rows: slice) -> Tensor:
+        """Fit the components to the learning rows' `shares`, and score `rows` together with each."""
+        raise NotImplementedError
+
+
+class Ellipsoids(StandIn):
+    """Gaussians in the leading principal directions."""
+
+    def __init__(self, train: np.ndarray, held_out: np.ndarray, rng: torch.Generator) -> None:
+        standard = (np.concatenate([train, held_out]) - train.mean(0)) / np.where(
+            train.std(0) > 0, train.std(0), np.inf
+        )
+        super().__init__(torch.from_numpy(standard), len(train), rng)
+
+    def _log_joint(self, shares: Tensor, rows: slice) -> Tensor:
+        points, sizes = self._points[: self._learning], shares.sum(0) + 1e-6
+        means = (shares.T @ points / sizes[:, None])[:, None]
+        deviations = points - means
+        scatter = (deviations * shares.T[..., None]).mT @ deviations
+        # A few rows' worth of the pooled covariance keeps a small component from collapsing.
+        pooled = scatter.sum(0) / len(points) + 1e-6 * torch.eye(points.shape[1], dtype=points.dtype)
+        root = torch.linalg.cholesky((scatter + _DIRECTIONS * pooled) / (sizes + _DIRECTIONS)[:, None, None])
+        white = (self._points[rows] - means) @ root.inverse().mT
+        return sizes.log() - root.diagonal(dim1=1, dim2=2).log().sum(1) - white.square_().sum(2).T / 2
+
+
+def _leading_coordinates(points: Tensor, n: int, rng: torch.Generator) -> Tensor:
+    """The rows along the leading principal directions of the first n, found by power iteration."""
+    centred = points - points[:n].mean(0)
+    if points.shape[1] <= _DIRECTIONS:
+        return centred
+    basis = torch.randn(points.shape[1], _DIRECTIONS, generator=rng, dtype=points.dtype)
+    for _ in range(4):
+        basis = torch.linalg.qr(centred[:n].T @ (centred[:n] @ basis)).Q
+    return centred @ basis

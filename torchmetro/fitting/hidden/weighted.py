@@ -1,0 +1,51 @@
+"""What the EM fitters share: M-steps for weighted rows, and held-out scores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ...models.base import Model
+from ..candidate import Problem
+from ..gaussian import gaussian_candidate
+
+# (rows, weights) -> the model of them, at a complexity that is already chosen
+Fitter = Callable[[np.ndarray, np.ndarray], Model]
+
+
+def log_likelihoods(model: Model, rows: np.ndarray) -> np.ndarray:
+    blocks = torch.tensor(rows).split(2**20 // model.p + 1)
+    return torch.cat([model.log_prob(block) for block in blocks]).numpy() - model._log_normaliser()
+
+
+def clearly_above(scores: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the mean gain over the same held-out rows exceeds its standard error."""
+    gain = scores - others
+    return bool(gain.mean() > gain.std() / math.sqrt(len(gain)))
+
+
+def normal_fitter(
+    problem: Problem,
+    train: np.ndarray,
+    weights: np.ndarray,
+    held_out: np.ndarray,
+    held_out_weights: np.ndarray,
+) -> Fitter:
+    """Fits Gaussians with the shrinkage that predicts these weighted held-out rows best."""
+    rows = _equivalent(train, weights)
+    mean = rows.mean(0)
+    others = rows if held_out is train else mean + (held_out - mean) * np.sqrt(held_out_weights)[:, None]
+    trial = gaussian_candidate(problem, rows, others, -math.inf)
+    assert trial is not None
+    return lambda rows, weights: trial.refit(_equivalent(rows, weights))
+
+
+def _equivalent(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rows whose plain mean and covariance are the weighted ones of these. A constant stays exactly so."""
+    shares = weights / weights.sum()
+    mean = rows[0] + shares @ (rows - rows[0])
+    deviations = (rows - mean) * np.sqrt(len(rows) * shares)[:, None]
+    return mean + (deviations - deviations.mean(0))
