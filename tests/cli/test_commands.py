@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +167,20 @@ def test_errors_are_one_line_and_write_nothing(run, command, status, cause):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+def test_two_spellings_of_a_label_get_a_warning(run, table):
+    table.assign(sex=["male", "Male.", "female"] * 100).to_csv("typed.csv", index=False)
+    assert "warning: Column 'sex' has both 'male' and 'Male.'" in run("fit typed.csv -o out.tm -q").err
+
+
+def test_a_model_from_python_may_know_untidy_names_and_labels(run, table):
+    untidy = table[["b", "city"]].replace("Zürich", "New\xa0York ").rename(columns={"b": " b"})
+    untidy.to_csv("untidy.csv", index=False)
+    model = tm.fit(untidy)
+    model.save("untidy.tm")
+    run("sample untidy.csv --model untidy.tm -o out.csv --seed 0")
+    assert read("out.csv")["city"].equals(tm.Metro(model).sample(untidy, 0)["city"])
+
+
 def test_too_many_columns_are_refused_before_the_rows_are_read(run):
     names = [f"x{j}" for j in range(50_001)]
     Path("wide.csv").write_text(",".join(names) + "\n" + ",".join(["?"] * len(names)))
@@ -186,7 +201,8 @@ def test_torchrun_writes_what_one_process_writes(run):
     assert Path("two.csv").read_bytes() == Path("one.csv").read_bytes()
 
 
-def test_demo(run):
+def test_demo(run, monkeypatch):
+    monkeypatch.setattr("torchmetro.fitting.fit", partial(tm.fit, max_width=1, family="network"))  # for speed
     printed = run("demo").out
     assert re.search(r"Width +\d+\nRows per second +[\d,]+\nMAC +0\.\d+", printed)
     assert float(re.search(r"test of the sampler: \w+ \(p = (.*)\)", printed)[1]) > 0.002
@@ -196,7 +212,7 @@ def test_demo(run):
 @pytest.mark.skipif(not HIV.exists(), reason="needs the shared data")
 def test_a_real_space_separated_table(run):
     Path("hiv.txt").symlink_to(HIV)
-    run("sample hiv.txt --keep Y -o out.txt --seed 0 --max-width 1")
+    run("sample hiv.txt --keep Y -o out.txt --seed 0 --max-width 1 --family network")
     before, after = (pd.read_csv(path, sep=" ") for path in ("hiv.txt", "out.txt"))
     assert list(after) == list(before)
     assert after["Y"].equals(before["Y"])

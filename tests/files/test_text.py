@@ -52,6 +52,7 @@ SAME = {
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "utf-32": CLEAN.encode("utf-32"),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
+    "invisible spaces": CLEAN.replace("New York", "New\xa0York\u200b"),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),

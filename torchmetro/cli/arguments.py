@@ -85,9 +85,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     fitting.add_argument("--continuous", **_COLUMNS, help="these columns hold measurements")
     fitting.add_argument("--family", help="the kind of model; by default the best on held-out rows")
     fitting.add_argument("--max-width", type=_whole(0), metavar="N", help="the widest graph to fit or sample")
-    fitting.add_argument(
-        "--max-rows", type=_whole(2), metavar="N", help="fit on at most N evenly spread rows"
-    )
+    fitting.add_argument("--max-rows", type=_whole(2), metavar="N", help="fit on at most N random rows")
 
     text = parser.add_argument_group("text files", "These are needed only when an error asks for them.")
     text.add_argument("--encoding", help="such as cp1252")

@@ -20,7 +20,7 @@ from ..files.sources import is_array, log
 from ..models.base import Model
 from ..models.storage import load as load_model
 from ..sampler import Metro
-from .loading import Data, load, open_data, spread, text_format
+from .loading import Data, load, open_data, some_rows, text_format
 
 _STATISTICS = {"lasso": "LassoStatistic", "neural": "NeuralStatistic", "deeppink": "DeepPINK"}
 _PICTURES = (".png", ".pdf", ".svg")
@@ -105,7 +105,7 @@ def _fit(data: Data, arguments: Namespace) -> Model:
     """The fit has a fixed seed, so that a resumed run, and every rank, arrives at the same model."""
     X = data.X
     if arguments.max_rows and arguments.max_rows < len(X):
-        X = X.take(spread(len(X), arguments.max_rows), axis=0)
+        X = X.take(some_rows(len(X), arguments.max_rows), axis=0)
     log.info(f"Fitting a model to {X.shape[0]:,} rows of {X.shape[1]:,} columns.")
     model = fitting.fit(X, arguments.max_width, family=arguments.family, types=data.types or None, seed=0)
     for line in str(model.fit_report).splitlines():

@@ -6,11 +6,14 @@ import time
 from argparse import Namespace
 from typing import Any
 
+import torch
+
 from .. import diagnostics, fitting, gaussian, selection
 from ..sampler import Metro
 from .commands import own_device
 
-_FDR = 0.2
+_FDR = 0.1
+_SIMULATED_ROWS = 600
 
 
 def demo(arguments: Namespace) -> None:
@@ -18,7 +21,7 @@ def demo(arguments: Namespace) -> None:
 
     seed, device = arguments.seed, own_device(arguments.device)
     X, digit = load_digits(return_X_y=True, as_frame=True)
-    X = X.astype(int)
+    X = X.astype("float32")
     print(f"Handwritten digits (UCI, through scikit-learn): {len(X):,} images of {X.shape[1]} pixels\n")
 
     start = time.perf_counter()
@@ -35,7 +38,7 @@ def demo(arguments: Namespace) -> None:
         f"MAC              {gaussian.mac(X, knockoffs):.3f} (1 is a copy; lower tends to give more power)\n"
     )
 
-    simulated = model.sample(len(X), seed)
+    simulated = model.sample(_SIMULATED_ROWS, seed, dtype=torch.float32)
     exact = diagnostics.diagnose(simulated, sampler.sample(simulated, seed), seed=seed)
     real = diagnostics.diagnose(X, knockoffs, seed=seed)
     print(f"Swap check on rows simulated from the model, a test of the sampler: {_verdict(exact)}")

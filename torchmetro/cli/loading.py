@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._noise import derive_seed
 from ..files.columns import find_columns, for_model, holds_text, model_order, share_out, take
 from ..files.layout import TextFormat
 from ..files.run import default_shard_rows
 from ..files.sources import Source, is_array, join, open_source
-from .identifiers import refuse_identifiers
+from .screening import refuse_identifiers, warn_of_spellings
 
 _COLUMN_OPTIONS = ("keep", "drop", "categorical", "continuous", "fixed")
 
@@ -72,7 +73,9 @@ def load(source: Source, arguments: Namespace, model: Any = None, target: str | 
         return Data(for_model(X, model), y, names, {})
     import pandas as pd
 
-    refuse_identifiers(source.label, pd.DataFrame(X, columns=names, copy=False), set(declared))
+    frame = pd.DataFrame(X, columns=names, copy=False)
+    refuse_identifiers(source.label, frame, set(declared))
+    warn_of_spellings(frame)
     types: dict[str | int, str] = {
         j if is_array(X) else name: "categorical" if declared[name] else "continuous"
         for j, name in enumerate(names)
@@ -83,10 +86,10 @@ def load(source: Source, arguments: Namespace, model: Any = None, target: str | 
     return Data(X, y, names, types)
 
 
-def spread(rows: int, limit: int | None) -> np.ndarray:
-    """The positions of at most `limit` evenly spread rows."""
-    count = min(rows, limit or rows)
-    return np.arange(count) * rows // count
+def some_rows(rows: int, limit: int) -> np.ndarray:
+    """The positions of at most `limit` random rows, the same every time. Even steps could follow a cycle."""
+    rng = np.random.default_rng(derive_seed(0, "rows to fit"))
+    return np.sort(rng.choice(rows, min(rows, limit), replace=False))
 
 
 def _read(source: Source, limit: int | None) -> Any:
@@ -94,9 +97,9 @@ def _read(source: Source, limit: int | None) -> Any:
         raise ValueError(f"{source.label} has no rows.")
     if limit is None:
         return next(source.shards(source.rows, lambda _: True))[1]
-    size, chosen = default_shard_rows(source.rows, len(source.names)), spread(source.rows, limit)
+    size, chosen = default_shard_rows(source.rows, len(source.names)), some_rows(source.rows, limit)
     parts = []
     for shard, batch in source.shards(size, lambda _: True):
-        rows = chosen[chosen // size == shard] % size
+        rows = chosen[slice(*chosen.searchsorted([shard * size, (shard + 1) * size]))] % size
         parts.append(batch[rows] if is_array(batch) else batch.take(rows))
     return join(parts)

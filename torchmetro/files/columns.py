@@ -11,6 +11,7 @@ import numpy as np
 from ..models.support import Support
 from ..sampler import Metro
 from ..sampler.validation import _holds
+from .layout import tidy
 from .sources import Batch, Source, is_array, log
 
 Names = str | int | Iterable[str | int]
@@ -53,8 +54,9 @@ def model_order(source: Source, modelled: list[str], model: Any) -> list[str]:
                 "Name the others in `keep` or `drop`."
             )
         return modelled
-    expected = [str(name) for name in model.names]
-    found, known = set(modelled), set(expected)
+    found = set(modelled)
+    expected = [name if name in found else tidy(name) for name in map(str, model.names)]
+    known = set(expected)
     if missing := [name for name in expected if name not in found]:
         fault = "is kept or dropped" if missing[0] in source.names else f"is not in {source.label}"
         raise ValueError(
@@ -100,6 +102,12 @@ def for_model(table: Any, model: Any) -> Any:
         if labels is None and dtype.kind in "iu" and (wide := _widened(dtype, support)) != dtype
     }
     table = table.astype(changes) if changes else table
+    for name, labels in zip(table.columns, model._schema.categories, strict=True):
+        # Text is tidied as it is read, but a model fitted in Python knows its labels as they were typed.
+        typed = {tidy(label): label for label in labels or () if isinstance(label, str)}
+        typed = {clean: typed[clean] for clean in typed.keys() - set(labels or ())}
+        if typed and not hasattr(table[name], "cat"):
+            table = table.assign(**{name: table[name].replace(typed)})
     return table if model.names is None else table.set_axis(list(model.names), axis=1)
 
 

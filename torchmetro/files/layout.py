@@ -57,7 +57,7 @@ class TextFormat:
 
 def tidy(text: str) -> str:
     """A name or label without stray spaces, in one Unicode spelling, and without our spreadsheet guard."""
-    text = unicodedata.normalize("NFC", text.strip())
+    text = unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", text).replace("\xa0", " ").strip())
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 

@@ -18,11 +18,14 @@ from .resume import Manifest, Workspace
 from .sources import Batch, Source, checksum, log
 
 _SHARD_CELLS = 2**23
+_SHARD_WORK = 2**30  # table cells: some seconds on a CPU, which is all that an interruption loses
 
 
-def default_shard_rows(rows: int | None, columns: int) -> int:
+def default_shard_rows(rows: int | None, columns: int, work_per_row: int = 1) -> int:
     """A power of two: small enough for memory and for sharing out, large enough for a fast sweep."""
-    size = min(_SHARD_CELLS // max(columns, 32), max(4096, (rows or _SHARD_CELLS) // 16))
+    size = min(
+        _SHARD_CELLS // max(columns, 32), _SHARD_WORK // work_per_row, max(4096, (rows or _SHARD_CELLS) // 16)
+    )
     return 1 << max(size, 64).bit_length() - 1
 
 
@@ -69,7 +72,9 @@ class Run:
             finished = self._workspace.finished()
             log.info(f"Resuming after {len(finished)} finished shards of {manifest.shard_rows:,} rows.")
             return manifest, finished
-        size = shard_rows or default_shard_rows(self.source.rows, len(self.source.names))
+        sampler = self._knockoffs.sampler
+        work = sampler.model.p * max(sampler.table_size, 1)
+        size = shard_rows or default_shard_rows(self.source.rows, len(self.source.names), work)
         manifest = Manifest(identity, resolve_seed(seed), size)
         if seed is None:
             log.info(f"The seed is {manifest.seed}.")

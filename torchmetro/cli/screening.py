@@ -1,8 +1,10 @@
-"""Columns that name or date a row rather than describe it. A knockoff of one would be meaningless."""
+"""Columns that should not be modelled as they stand: identifiers, dates, and labels typed in two ways."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
+import warnings
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,20 @@ def refuse_identifiers(label: str, frame: Any, declared: set[str]) -> None:
         f"it through with `keep=[{first!r}]`, leave it out with `drop=[{first!r}]`, or model it with "
         f"`{otherwise}=[{first!r}]`."
     )
+
+
+def warn_of_spellings(frame: Any) -> None:
+    """Labels are never merged, since case can matter, as it does in alleles."""
+    for name, column in frame.select_dtypes(exclude=["number", "bool"]).items():
+        seen: dict[str, str] = {}
+        for label in map(str, column.dropna().unique()):
+            plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+            if (other := seen.setdefault(plain, label)) != label:
+                warnings.warn(
+                    f"Column {name!r} has both {other!r} and {label!r}, which count as different labels.",
+                    stacklevel=1,
+                )
+                break
 
 
 def _reason(name: str, column: Any) -> str | None:

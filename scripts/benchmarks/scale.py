@@ -1,0 +1,164 @@
+"""Streaming from .npy to .npy, two ranks against one, and the cost of importing.
+
+Each measurement runs in a fresh process, which is this file again. The full run needs 4 GB of temporary disk.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import re
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+P = 500
+SIMULATED_ROWS = 20_000
+
+
+def measure(device: str, quick: bool) -> list[tuple[str, str, str]]:
+    """Rows of (workload, measured, target)."""
+    rows = 40_000 if quick else 1_000_000
+    shard_rows = 4096 if quick else 0
+    with tempfile.TemporaryDirectory() as folder:
+        _simulate(Path(folder) / "X.npy", rows)
+
+        def run(task: str, threads: int, ranks: int = 1) -> dict[str, Any]:
+            return _launch([task, folder, device, str(shard_rows)], threads, ranks)
+
+        streamed, in_memory = run("stream", 2), run("memory", 2)
+        if _can_use_two(device):
+            one, two = run("stream", 1), run("stream", 1, ranks=2)
+            speed_up = (
+                f"{one['seconds'] / two['seconds']:.2f}x ({one['seconds']:.1f} s, {two['seconds']:.1f} s)"
+            )
+        else:
+            speed_up = "needs two devices"
+    share = in_memory["seconds"] / streamed["seconds"]
+    peak = "needs Linux" if streamed["peak"] is None else f"{streamed['peak'] / 2**30:.2f} GiB"
+    job = f"t5 chain, p {P}, n {rows:,}, .npy to .npy"
+    return [
+        (f"{job}: peak memory, mapped files aside", peak, "under 1.5 GiB"),
+        (
+            f"{job}: share of the in-memory rate",
+            f"{share:.0%} ({rows / streamed['seconds']:,.0f} rows/s)",
+            "80%",
+        ),
+        (f"{job}: two one-thread ranks against one", speed_up, "1.7x"),
+        (
+            "import torchmetro, beyond import torch",
+            f"{_import_seconds(1 if quick else 5):.2f} s",
+            "under 0.3 s",
+        ),
+    ]
+
+
+def _model() -> Any:
+    import torchmetro as tm
+
+    return tm.StudentTChain([0.6] * (P - 1), 5)
+
+
+def _simulate(path: Path, rows: int) -> None:
+    """The cost of a row does not depend on its values, so one simulated block is repeated."""
+    import numpy as np
+
+    block = _model().sample(SIMULATED_ROWS, seed=0).float().numpy()
+    with open(path, "wb") as stream:
+        header = {"descr": block.dtype.str, "fortran_order": False, "shape": (rows, P)}
+        np.lib.format.write_array_header_1_0(stream, header)
+        for start in range(0, rows, len(block)):
+            stream.write(block[: rows - start].data)
+        stream.flush()
+        os.fsync(stream.fileno())  # or the first measurement would wait for this file too
+
+
+def _can_use_two(device: str) -> bool:
+    import torch
+
+    return device == "cpu" or torch.cuda.device_count() >= 2
+
+
+def _launch(arguments: list[str], threads: int, ranks: int) -> dict[str, Any]:
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "MKL_NUM_THREADS": str(threads)}
+    launcher = []
+    if ranks > 1:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
+        launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+        environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    command = [sys.executable, *launcher, __file__, "--worker", *arguments]
+    printed = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
+def _import_seconds(repeats: int) -> float:
+    """Every public name is resolved, so that nothing hides behind a lazy import."""
+    program = (
+        "import time, torch; start = time.perf_counter(); import torchmetro as tm; "
+        "tm.Metro, tm.fit, tm.select, tm.sample_file; print(time.perf_counter() - start)"
+    )
+    return statistics.median(
+        float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(repeats)
+    )
+
+
+class _PeakMemory(threading.Thread):
+    """Polls the resident memory that no file backs. The kernel's own peak would count mapped pages."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self.peak: int | None = None
+
+    def run(self) -> None:
+        status = Path("/proc/self/status")
+        while status.exists() and (found := re.search(r"RssAnon:\s*(\d+) kB", status.read_text())):
+            self.peak = max(self.peak or 0, int(found[1]) * 1024)
+            time.sleep(0.02)
+
+
+def _work(task: str, folder: str, device: str, shard_rows: str) -> None:
+    import numpy as np
+
+    import torchmetro as tm
+
+    memory = _PeakMemory()
+    memory.start()
+    if device != "cpu" and "LOCAL_RANK" in os.environ:
+        device = f"{device.partition(':')[0]}:{os.environ['LOCAL_RANK']}"
+    sampler = tm.Metro(_model(), tm.CovarianceGuided(), device=device, progress=False)
+    source, output = Path(folder) / "X.npy", Path(folder) / "knockoffs.npy"
+    X = np.load(source, mmap_mode=None if task == "memory" else "r")
+    # Warm up, and bring the ranks together. Results end on the host, which synchronises a GPU.
+    tm.sample_file(sampler, X[:256], output, 0, progress=False)
+    start = time.perf_counter()
+    if task == "memory":
+        sampler.sample(X, 0)
+    else:
+        tm.sample_file(sampler, source, output, 0, shard_rows=int(shard_rows) or None, progress=False)
+    seconds = time.perf_counter() - start
+    if os.environ.get("RANK", "0") == "0":
+        output.unlink()
+        print(json.dumps({"seconds": seconds, "peak": memory.peak}))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        _work(*options.worker)
+    else:
+        for row in measure(options.device, options.quick):
+            print(*row, sep=" | ")
