@@ -22,7 +22,7 @@ Regressions = list[tuple[np.ndarray, int]]  # (count, k) columns, of which so ma
 
 
 class Completion(NamedTuple):
-    """On the correlation scale. Among free columns the precision is positive definite, and zero off the bags."""
+    """On the correlation scale. Among free columns the precision is definite, and zero off the bags."""
 
     precision: Any  # sparse (free columns, all columns)
     correlation: Entries  # within a bag

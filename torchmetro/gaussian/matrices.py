@@ -66,7 +66,7 @@ def standardise(matrix: Any, name: str) -> tuple[Any, np.ndarray]:
         row, column = divmod(int(skew.argmax()), len(roots))
         raise ValueError(
             f"{name} is not symmetric: entry ({row}, {column}) is {matrix[row, column]:.6g} and entry "
-            f"({column}, {row}) is {matrix[column, row]:.6g}. Pass ({name} + {name}.T) / 2 if that is rounding."
+            f"({column}, {row}) is {matrix[column, row]:.6g}. Average it with its transpose."
         )
     return (scaled + scaled.T) / 2, roots
 

@@ -19,6 +19,7 @@ _NEGLIGIBLE = 1e-13  # a partial correlation that is only rounding error
 _DIRECT_CELLS = 1.4e7  # the largest sparse Newton system to factor, about 600 MB
 _SPARSE_CELLS = 5e7  # the largest selected inversion
 _SPARSE_SLOWDOWN = 4000  # one cell of a sparse Newton system takes as long as this much of a dense p^3
+_SPARSE_OVERHEAD = 20_000  # SciPy's fixed costs, in such cells
 
 
 class Slack:
@@ -57,7 +58,7 @@ def constraint(precision: Any) -> Constraint:
     thinned = sparse(values / 2, rows, columns, (p, p))
     thinned = thinned + thinned.T
     pattern = Pattern(thinned)
-    if p <= 3000 and (p < 300 or p**3 < _SPARSE_SLOWDOWN * pattern.cost(3)):
+    if p <= 3000 and p**3 < _SPARSE_SLOWDOWN * (pattern.cost(3) + _SPARSE_OVERHEAD):
         return _dense_constraint(thinned.toarray())
     if isinstance(precision, np.ndarray) and pattern.cost(3) > _DIRECT_CELLS:
         return _dense_constraint(precision)

@@ -28,7 +28,7 @@ class Steps(NamedTuple):
 
 
 def factor_steps(completion: Completion, free: np.ndarray, units: np.ndarray, s: str | np.ndarray) -> Steps:
-    """The steps of the `free` columns, which belong to `units`. `s` is a method, or on the correlation scale."""
+    """For the `free` columns, which belong to `units`. `s` is a method, or on the correlation scale."""
     precision, blocks = completion.precision[:, free], Blocks(units)
     if isinstance(s, str):
         colour = blocks.map(np.linalg.cholesky, lambda i, j: completion.correlation(free[i], free[j]))

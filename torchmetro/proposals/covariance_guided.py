@@ -91,7 +91,7 @@ class CovarianceGuided(Proposal):
         unknown = np.flatnonzero(~np.isfinite(mean + sd))
         if len(unknown):
             raise ValueError(
-                f"The model's {describe_column(int(unknown[0]), model.names)} has no finite mean and variance. "
+                f"The model's {describe_column(int(unknown[0]), model.names)} has no finite variance. "
                 "Pass CovarianceGuided a mean and a covariance that describe its bulk, or use MultipleTry."
             )
         # What looks like spread in a constant column is the rounding of its mean.

@@ -51,6 +51,7 @@ class GuidedKernel(TwoPointKernel):
     mean: Tensor
     sd: Tensor
     rounded: Tensor
+    real: Tensor
     rounding: Tensor
     reach: Tensor
     slots: Tensor
@@ -75,11 +76,13 @@ class GuidedKernel(TwoPointKernel):
         self.moves, self.root = SparseProduct(moves), SparseProduct(steps.root)
         self.keep("reach", steps.root.diagonal())
         sd = steps.root.diagonal() * steps.mixing.diagonal()
-        # A discrete column with s = 0 stays where it is, like a real one, and needs no rounding.
+        # A discrete column with s = 0 stays where it is, and needs no rounding.
         rounded = (self.line.discrete[free, 0].numpy() > 0) & (sd > 0)
         self.any_rounded, self.all_rounded = bool(rounded.any()), bool(rounded.all())
+        self.footprint = 8 + 8 * self.any_rounded + self.grouped * len(self.slots)
         if self.any_rounded:
             self.keep("rounded", rounded)
+            self.keep("real", 1 - self.line.discrete[free, 0])
             self.keep("sd", np.where(rounded, sd, 1))
             self.register_buffer("rounding", torch.from_numpy(np.flatnonzero(rounded)))
             self.drifts = _drifts(steps.root @ moves, rounded)
@@ -167,8 +170,7 @@ class GuidedKernel(TwoPointKernel):
         masses = cells.log_mass(residuals.unflatten(0, (2, -1)), low, high, self.precise).flatten(0, 1)
         if self.all_rounded:
             return masses
-        rounded = self.rounded[places]
-        return masses.mul_(rounded).add_(residuals.square_().mul_(rounded - 1))
+        return masses.mul_(self.rounded[places]).sub_(residuals.square_().mul_(self.real[places]))
 
 
 def _least_gap(support: Support) -> float:
