@@ -12,7 +12,8 @@ import torch
 
 from .._checks import fraction, whole_number
 from .._noise import generator, resolve_seed
-from ..selection.pairs import Pairs, number_groups, read_pairs
+from ..sampler.columns import group_labels, group_numbers
+from ..selection.pairs import Pairs, blank_model, read_pairs
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
 from .swaps import swap_tests
 
@@ -60,7 +61,7 @@ class Diagnosis:
             advice = (
                 "The knockoffs differ from X in distribution, so the model misses something."
                 if 2 * self.full_swap_p_value <= self.level
-                else "The knockoffs resemble X but relate wrongly to the other columns. Check that their rows "
+                else "The knockoffs resemble X but pair up wrongly with it. Check that their rows "
                 "are in the order of X, and that group knockoffs are diagnosed with their groups."
             )
             advice += (
@@ -69,7 +70,7 @@ class Diagnosis:
             )
         if near := int((self.correlation > _NEAR_COPY).sum()):
             advice += (
-                f" {near} column(s) have a knockoff correlation above {_NEAR_COPY} and will be hard to select; "
+                f" {near} column(s) correlate above {_NEAR_COPY} with their knockoff and are hard to select; "
                 "unless they are constant or fixed, group them with the columns they nearly duplicate."
             )
         return advice
@@ -113,8 +114,9 @@ class Diagnosis:
 
     def _verdict(self) -> str:
         return (
-            f"Swap test {'passed' if self.passed else 'failed'} at level {self.level:g}: p = {self.p_value:.3g} "
-            f"(full swap {self.full_swap_p_value:.3g}, partial swaps {self.partial_swap_p_value:.3g})"
+            f"Swap test {'passed' if self.passed else 'failed'} at level {self.level:g}: "
+            f"p = {self.p_value:.3g} (full swap {self.full_swap_p_value:.3g}, "
+            f"partial swaps {self.partial_swap_p_value:.3g})"
         )
 
 
@@ -145,7 +147,7 @@ def diagnose(
         )
     max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
     pairs = read_pairs(X, Xk)
-    numbers, _ = number_groups(groups, len(pairs.names))
+    numbers = group_numbers(group_labels(groups, blank_model(pairs.names)), len(pairs.names))
     rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
     full, partial = swap_tests(
         pairs.values[:, rows].cpu(), pairs.columns.cpu(), torch.tensor(numbers), resamples, rng

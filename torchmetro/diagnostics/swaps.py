@@ -34,7 +34,7 @@ class SwapTest:
 def swap_tests(
     values: Tensor, columns: Tensor, groups: Tensor, resamples: int, rng: torch.Generator
 ) -> tuple[SwapTest, SwapTest]:
-    """The full and the partial test of (2, n, d) features, given each one's column and each column's group."""
+    """The full and partial tests of (2, n, d) features, given each one's column and each column's group."""
     scores, columns = _scores(values, columns)
     sums, gaps = (scores[0] + scores[1]).T.contiguous(), (scores[0] - scores[1]).T.contiguous()
     count, n = gaps.shape

@@ -10,15 +10,18 @@ from .._checks import whole_number
 from .._noise import generator
 from .outcome import Task, check_task, read_outcome
 from .paths import Path, least_squares_paths, logistic_paths
-from .statistic import Problem, Statistic, difference
+from .statistic import Problem, TaskStatistic, difference
 
-# Penalties as shares of the smallest that selects nothing, and how many are fitted between looks at the error.
+# Penalties as shares of the least that selects nothing, and how many are fitted between looks at the error.
 _GRID = np.geomspace(1, 1e-3, 36)
 _STRIDE = 3
 
 
-class LassoStatistic(Statistic):
+class LassoStatistic(TaskStatistic):
     """W = abs(coefficient of a column) - abs(coefficient of its knockoff), at a cross-validated penalty.
+
+    A near-copy wins or loses by chance however large its coefficient, and one large loss can block every
+    discovery. So W is multiplied by (mean((x - xk)^2) / 2)^(1/4), which is 1 for an uncorrelated knockoff.
 
     Numbers are fitted by least squares and classes by logistic regression, each class against the rest.
     `task` overrules the guess between the two. The fit runs on the CPU.
@@ -53,11 +56,14 @@ class LassoStatistic(Statistic):
             return torch.zeros(Z.shape[1] // 2)
         for path in whole:
             path.advance(penalties[: best + 1])
-        return difference(torch.from_numpy(sum(np.abs(path.coefficients) for path in whole)))
+        sizes = torch.from_numpy(np.abs([path.coefficients for path in whole]).sum(0))
+        return (
+            difference(sizes) * torch.from_numpy(np.square(np.subtract(*np.hsplit(Z, 2))).mean(0) / 2) ** 0.25
+        )
 
 
 def _cross_validate(folds: list[list[Path]], penalties: np.ndarray) -> int:
-    """The position of the best penalty. The costly end of the path is skipped once the error has turned up."""
+    """The position of the best penalty. The path's costly end is skipped once the error turns up."""
     losses = np.empty((len(folds), 0))
     for start in range(0, len(penalties), _STRIDE):
         stretch = penalties[start : start + _STRIDE]

@@ -69,7 +69,7 @@ def check_varies(y: Any) -> None:
 
 
 def read_outcome(y: Any, task: Task | None, device: torch.device | str) -> Outcome:
-    """`y` as classes or numbers. With no task: labels, two values, or a few common whole numbers are classes."""
+    """`y` as numbers or classes. With no task, labels, two values or a few whole numbers are classes."""
     values, labelled = as_numbers(y)
     values = values.to(device, torch.float64).reshape(len(values), -1)
     if values.shape[1] > 1:

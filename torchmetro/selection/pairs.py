@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._tables import Schema, Table, describe_column, is_frame, read_table
+from ..models.base import Model
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,11 @@ def column_names(table: Table) -> tuple[Hashable, ...]:
     return table.schema.names or tuple(range(table.values.shape[1]))
 
 
-def number_groups(groups: Any, p: int) -> tuple[list[int], tuple[Hashable, ...]]:
-    """Each column's group number, and the groups' labels in order of first appearance."""
-    if groups is None:
-        return list(range(p)), tuple(range(p))
-    if isinstance(groups, Mapping) or not hasattr(groups, "__len__") or len(groups) != p:
-        raise ValueError(f"groups must be a list with one label for each of the {p} columns.")
-    numbers: dict[Hashable, int] = {}
-    labels = groups.tolist() if hasattr(groups, "tolist") else groups
-    return [numbers.setdefault(label, len(numbers)) for label in labels], tuple(numbers)
+def blank_model(names: tuple[Hashable, ...]) -> Model:
+    """A model that knows only its columns, for reading groups and fixed columns as `Metro` does."""
+    model = Model(len(names))
+    model._schema = Schema(names, (None,) * len(names))
+    return model
 
 
 def standardise(values: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ import numpy as np
 from .._checks import fraction, whole_number
 from .._noise import derive_seed, resolve_seed
 from .._tables import read_table
+from ..sampler.columns import group_numbers
 from .adapters import as_statistic
 from .filter import derandomise, knockoff_threshold
-from .knockoffs import resolve_groups, resolve_sampler
-from .outcome import check_outcome, check_varies
-from .pairs import column_names, number_groups
+from .knockoffs import resolve_fixed, resolve_groups, resolve_sampler
+from .pairs import column_names
 from .result import Selection
 
 
@@ -52,11 +52,10 @@ def select(
     X, names = table.source, column_names(table)
     if len(X) < 2:
         raise ValueError(f"X has {len(X)} row(s). At least 2 are needed.")
-    check_outcome(y, X)
-    check_varies(y)
+    statistic._check(X, y)
     if table.schema.names and getattr(y, "name", None) in names and y.equals(X[y.name]):
         raise ValueError(f"y is also column {y.name!r} of X. Pass X.drop(columns={y.name!r}).")
-    groups = resolve_groups(sampler, groups, len(names))
+    groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
     sampler = resolve_sampler(X, sampler, groups, fixed)
 
     statistics = []
@@ -71,9 +70,7 @@ def select(
     else:
         e_values, chosen = derandomise(np.array(statistics), fdr)
 
-    own_fixed = getattr(sampler, "fixed", None)
-    held = () if own_fixed is None else tuple(map(int, own_fixed))
-    units, _ = number_groups(groups, len(names))
+    units = group_numbers(groups, len(names))
     return Selection(
         selected=np.setdiff1d(np.flatnonzero(chosen[units]), np.array(held, dtype=np.int64)),
         W=W,

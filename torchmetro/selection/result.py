@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..sampler.columns import group_numbers
 from .filter import tail_counts
-from .pairs import number_groups
 from .plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Selection:
         """One row for each column of X, in their order. The columns of a group share its W."""
         import pandas as pd
 
-        units, _ = number_groups(self.groups, len(self.columns))
+        units = group_numbers(self.groups, len(self.columns))
         positions = np.arange(len(self.columns))
         fields = {
             "column": list(self.columns),
@@ -79,9 +79,9 @@ class Selection:
     def plot(self, ax: Any = None) -> Any:
         """Draw W by falling size with its threshold (e-values with several draws), and return the axes."""
         ax = new_axes() if ax is None else ax
-        units, labels = number_groups(self.groups, len(self.columns))
-        labels = self.columns if self.groups is None else labels
-        chosen = np.isin(np.arange(len(self.W)), np.array(units)[self.selected])
+        units = group_numbers(self.groups, len(self.columns))
+        labels = self.columns if self.groups is None else tuple(dict.fromkeys(self.groups))
+        chosen = np.isin(np.arange(len(self.W)), units[self.selected])
         values = self.W if self.e_values is None else self.e_values
         order = np.lexsort((-self.W, -np.abs(values)))
         # The small end of a wide table is noise, and would squeeze the discoveries out of sight.
@@ -125,7 +125,7 @@ class Selection:
         return "column" if self.groups is None else "group"
 
     def _testable(self) -> int:
-        units, _ = number_groups(self.groups, len(self.columns))
+        units = group_numbers(self.groups, len(self.columns))
         return len(set(np.delete(units, list(self.fixed))))
 
     def _headline(self) -> str:
@@ -144,7 +144,7 @@ class Selection:
             return f"{floor}, and there are only {self._testable()} {self._unit}s to test. Raise fdr."
         if not self.W.any():
             return (
-                "Every W is 0: the statistic found nothing that predicts y, or the knockoffs are copies of X. "
+                "Every W is 0: the statistic found nothing that predicts y, or the knockoffs copy X. "
                 "Try NeuralStatistic for nonlinear effects, and see diagnose(X, result.knockoffs)."
             )
         advice = "More rows, a higher fdr, groups for near-duplicate columns or another statistic can help."
@@ -154,6 +154,6 @@ class Selection:
         lead = int(above[below == 0].max(initial=0))
         lowest = ((self.plus + below) / np.maximum(above, 1)).min()
         reach = f" The lowest estimated FDR at any threshold is {lowest:.2g}." if lowest < 1 else ""
-        if lead == 0:
-            return f"The strongest statistic favours a knockoff, and too few favour X to outweigh it.{reach} {advice}"
-        return f"{floor}, and only {lead} {self._unit}(s) rank above every knockoff that won.{reach} {advice}"
+        leaders = f"{lead} {self._unit}{' ranks' if lead == 1 else 's rank'} above every knockoff that won"
+        opening = f"{floor}, and {'only ' if lead else ''}" if self.plus else ""
+        return f"{opening}{leaders}.{reach} {advice}"

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from .._noise import derive_seed, generator, resolve_seed
-from .outcome import check_outcome, check_varies
-from .pairs import number_groups, read_pairs, standardise
+from ..sampler.columns import group_labels, group_numbers
+from .outcome import Task, check_outcome, check_varies, read_outcome
+from .pairs import blank_model, read_pairs, standardise
 
 
 @dataclass(frozen=True)
@@ -31,23 +32,25 @@ class Problem:
 class Statistic:
     """Turns importances into statistics W whose sign flips when a variable is swapped with its knockoff."""
 
+    # Leaving inference mode also enables gradients, which a caller's no_grad would deny to training.
+    @torch.inference_mode(False)
     def __call__(self, X: Any, Xk: Any, y: Any, *, groups: Any = None, seed: int | None = None) -> np.ndarray:
         """One W for each column, or for each group in order of first appearance. Large W is evidence."""
         seed = resolve_seed(seed)
         pairs = read_pairs(X, Xk)
-        check_outcome(y, X)
-        check_varies(y)
-        numbers, labels = number_groups(groups, len(pairs.names))
+        self._check(X, y)
+        numbers = group_numbers(group_labels(groups, blank_model(pairs.names)), len(pairs.names))
+        count = int(numbers.max()) + 1
         units = torch.tensor(numbers)[pairs.columns.cpu()]
         original, knockoff = pairs.values
         moved = (original != knockoff).any(0).cpu()
         if not moved.any():
-            return np.zeros(len(labels))
+            return np.zeros(count)
 
         # Ordering each pair by its values first makes the fit blind to any swap of the input, so that W
         # flips exactly. The coin then keeps a statistic's bias for one side unrelated to those values.
-        coins = torch.rand(len(labels), generator=generator(seed, "swaps")) < 0.5
-        swapped = _descending(original, knockoff, units, len(labels)) ^ coins
+        coins = torch.rand(count, generator=generator(seed, "swaps")) < 0.5
+        swapped = _descending(original, knockoff, units, count) ^ coins
         arranged = torch.where(swapped[units].to(original.device), pairs.values.flip(0), pairs.values)
         problem = Problem(torch.cat(tuple(standardise(arranged)), 1), y, seed, pairs.feature_names, X)
         with _seeded(derive_seed(seed, "statistic"), original.device):
@@ -58,8 +61,13 @@ class Statistic:
                 f"The statistic is not finite for feature {name!r}. Make it return finite values; if it "
                 "trains a network, lower the learning rate."
             )
-        W = np.bincount(units.numpy(), contrast.numpy(), len(labels))
+        W = np.bincount(units.numpy(), contrast.numpy(), count)
         return np.where(swapped.numpy(), -W, W) + 0.0  # adding zero turns -0.0 into 0.0
+
+    def _check(self, X: Any, y: Any) -> None:
+        """Refuse a y that this statistic cannot use. `select` asks before it samples."""
+        check_outcome(y, X)
+        check_varies(y)
 
     def _contrast(self, problem: Problem) -> Tensor:
         """(d,) how much more feature j matters than feature d + j."""
@@ -67,7 +75,17 @@ class Statistic:
 
     def __repr__(self) -> str:
         options = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
-        return f"{type(self).__name__}({', '.join(options)})"
+        return f"{type(self).__name__}({', '.join(options).replace('_schedule=', '')})"
+
+
+class TaskStatistic(Statistic):
+    """A statistic that reads y as numbers or as classes."""
+
+    task: Task | None
+
+    def _check(self, X: Any, y: Any) -> None:
+        super()._check(X, y)
+        read_outcome(y, self.task, "cpu")
 
 
 def difference(importance: Tensor) -> Tensor:

@@ -1,0 +1,142 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib.figure import Figure
+from sklearn.linear_model import LinearRegression, Ridge
+
+import torchmetro as tm
+
+
+class Fresh:
+    """Exact knockoffs for independent standard normal columns."""
+
+    def __init__(self, groups=None, fixed=()):
+        self.groups, self.fixed = groups, fixed
+
+    def sample(self, X, seed=None):
+        values = np.random.default_rng(seed).standard_normal(X.shape)
+        values[:, list(self.fixed)] = np.asarray(X)[:, list(self.fixed)]
+        return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
+
+
+class Unreached:
+    def sample(self, X, seed=None):
+        raise AssertionError("bad input must be refused before sampling")
+
+
+def planted(signals=12, n=300, p=30):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((n, p)), columns=[f"x{j}" for j in range(p)])
+    return X, X.iloc[:, :signals].sum(axis=1) + rng.standard_normal(n)
+
+
+def test_a_mixed_frame_gives_named_discoveries_by_default():
+    X, y = planted(6, 400, 10)
+    X["colour"] = np.random.default_rng(1).choice(["red", "green", "blue"], len(X))
+    result = tm.select(X, y + 3 * (X.colour == "green"), fdr=0.2, fixed=["x0"], seed=0)
+    assert {"x1", "x2", "x3", "x4", "x5", "colour"} <= set(result.names)
+    assert result.fixed == (0,) and result.W[0] == 0 and len(result.W) == 11
+    assert result.knockoffs.x0.equals(X.x0)
+
+
+def test_groups_reach_the_default_sampler_by_name():
+    X, y = planted(8, 300, 12)
+    result = tm.select(X, y, fdr=0.3, groups={name: j // 2 for j, name in enumerate(X)}, seed=0)
+    assert result.sampler.groups == result.groups == tuple(j // 2 for j in range(12))
+    assert {0, 1, 2, 3} <= set(result.selected_groups)
+
+
+def test_tensors_with_a_known_model():
+    model = tm.GaussianChain([0.4] * 19)
+    X = model.sample(400, seed=0)
+    result = tm.select(X, X[:, :12].sum(1), sampler=tm.Metro(model), seed=0)
+    assert set(range(12)) <= set(result.names)
+    assert isinstance(result.knockoffs, torch.Tensor)
+
+
+def test_the_result_prints_converts_plots_and_pickles():
+    X, y = planted()
+    result = pickle.loads(pickle.dumps(tm.select(X, y, sampler=Fresh(), seed=0)))
+    assert result.threshold == tm.knockoff_threshold(result.W, 0.1)
+    assert result.selected.tolist() == np.flatnonzero(result.threshold <= result.W).tolist()
+    frame = result.to_frame()
+    assert frame.column[frame.selected].tolist() == result.names == list(X.columns[result.selected])
+    assert f"Selected {len(result.names)} of 30 columns" in str(result) and "x11" in str(result)
+    ax = result.plot(Figure().subplots())
+    assert sorted(bar.get_height() for bar in ax.patches) == sorted(result.W)
+    assert result.threshold in [line.get_ydata()[0] for line in ax.lines]
+
+
+def test_a_seed_is_recorded_and_reproduces_everything():
+    X, y = planted()
+    options = {"sampler": Fresh(), "statistic": tm.NeuralStatistic(steps=3), "draws": 2}
+    first = tm.select(X, y, **options)
+    assert np.array_equal(tm.select(X, y, seed=first.seed, **options).W, first.W)
+    assert not np.array_equal(tm.select(X, y, **options).W, first.W)
+
+
+def test_several_draws_use_e_values():
+    X, y = planted(22, p=40)
+    result = tm.select(X, y, sampler=Fresh(), statistic=Ridge(), draws=4, seed=0)
+    assert set(range(22)) <= set(result.selected) and result.threshold is None
+    assert result.e_values[result.selected].min() >= 40 / (0.1 * len(result.selected))
+    assert "4 draws" in str(result) and "e_value" in result.to_frame()
+    assert result.plot(Figure().subplots()).get_ylabel() == "mean e-value"
+
+
+def test_groups_and_fixed_columns_of_a_sampler_pass_through():
+    X, y = planted()
+    sampler = Fresh(groups=[f"g{j // 2}" for j in range(30)], fixed=(0, 2, 3))
+    result = tm.select(X, y, fdr=0.25, sampler=sampler, seed=0)
+    assert len(result.W) == 15 and result.W[1] == 0
+    assert result.selected_groups[:5] == ["g0", "g2", "g3", "g4", "g5"]
+    assert result.selected[:9].tolist() == [1, *range(4, 12)]
+    assert "of 14 groups" in str(result)
+    with pytest.raises(ValueError, match="splits a group"):
+        tm.select(X, y, sampler=sampler, groups=range(30))
+
+
+def test_empty_selections_explain_themselves():
+    X, y = planted(3)
+    sharp = {
+        "sampler": Fresh(),
+        "statistic": lambda X, Xk, y: ((X.T @ y).abs() > 150) * 1.0 - ((Xk.T @ y).abs() > 150).to_numpy(),
+    }
+    few = tm.select(X, y, seed=0, **sharp)
+    assert few.names == [] and "at least 10 discoveries" in str(few) and "only 3" in few.explanation
+    assert tm.select(X, y, plus=False, seed=0, **sharp).names == ["x0", "x1", "x2"]
+    assert "2 draws" in tm.select(X, y, draws=2, seed=0, **sharp).explanation
+    assert "only 5 columns to test" in tm.select(X.iloc[:, :5], y, sampler=Fresh()).explanation
+    blank = tm.select(X, y, sampler=Fresh(), statistic=lambda *_: np.zeros(30))
+    assert "Every W is 0" in blank.explanation
+    assert "Selected 0" in blank.plot(Figure().subplots()).get_title()
+
+
+def test_bad_input_is_refused_before_sampling():
+    X, y = planted()
+    for arguments, message in [
+        ({"y": y[1:]}, "299 entries"),
+        ({"y": y[::-1]}, "index"),
+        ({"y": y.mask(y.index == 7)}, "row 7"),
+        ({"y": ["a", None] * 150}, "row 1"),
+        ({"y": np.ones(300)}, "constant"),
+        ({"y": "x0"}, "the column itself"),
+        ({"y": X.x3}, "also column 'x3'"),
+        ({"y": X.x3.astype(str).rename("id")}, "300 classes"),
+        ({"X": X.assign(x4=np.nan)}, "'x4'"),
+        ({"fdr": 10}, "fdr"),
+        ({"draws": 0}, "draws"),
+        ({"draws": 2, "plus": False}, "plus"),
+        ({"groups": [1, 2]}, "groups"),
+        ({"fixed": [0]}, "give fixed to it"),
+        ({"sampler": None, "fixed": ["age"]}, "'age'"),
+        ({"sampler": tm.GaussianChain([0.5] * 29)}, r"Metro\(model\)"),
+        ({"sampler": "metro"}, "method sample"),
+        ({"statistic": "lasso"}, "statistic must"),
+        ({"statistic": LinearRegression}, "instance"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            tm.select(**{"X": X, "y": y, "sampler": Unreached()} | arguments)

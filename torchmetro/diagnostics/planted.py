@@ -1,0 +1,160 @@
+"""The error rate and power that selection achieves on the user's own X, with outcomes of known cause."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from .._checks import fraction, whole_number
+from .._noise import derive_seed, resolve_seed
+from .._tables import Table, read_table
+from ..sampler.columns import group_numbers
+from ..selection.adapters import as_statistic
+from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
+from ..selection.pairs import column_names
+from ..selection.pipeline import select
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PlantedStudy:
+    """What `planted_study` found. Each array has one count for each run, of columns or of groups."""
+
+    target_fdr: float
+    planted: np.ndarray
+    true_discoveries: np.ndarray
+    false_discoveries: np.ndarray
+
+    @property
+    def fdr(self) -> float:
+        return float(self._false_shares().mean())
+
+    @property
+    def fdr_se(self) -> float:
+        return _standard_error(self._false_shares())
+
+    @property
+    def power(self) -> float:
+        """NaN when nothing was planted."""
+        return float(self._found_shares().mean())
+
+    @property
+    def power_se(self) -> float:
+        return _standard_error(self._found_shares())
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each run."""
+        import pandas as pd
+
+        counts = ("planted", "true_discoveries", "false_discoveries")
+        shares = {"false_discovery_proportion": self._false_shares(), "power": self._found_shares()}
+        return pd.DataFrame({**{name: getattr(self, name) for name in counts}, **shares})
+
+    def __repr__(self) -> str:
+        power = f", power {self.power:.3f} ± {self.power_se:.3f}" if self.planted.any() else ""
+        verdict = (
+            "The FDR is within two standard errors of its target, or below it."
+            if self.fdr - 2 * self.fdr_se <= self.target_fdr
+            else "The FDR exceeds its target: the model misses something. See diagnose, and fit a richer one."
+        )
+        return (
+            f"FDR {self.fdr:.3f} ± {self.fdr_se:.3f} (target {self.target_fdr:g}){power}, over "
+            f"{len(self.planted)} planted outcomes\n{verdict}"
+        )
+
+    def _false_shares(self) -> np.ndarray:
+        return self.false_discoveries / np.maximum(self.true_discoveries + self.false_discoveries, 1)
+
+    def _found_shares(self) -> np.ndarray:
+        return self.true_discoveries / np.where(self.planted > 0, self.planted, np.nan)
+
+
+def planted_study(
+    X: Any,
+    *,
+    signals: int | None = None,
+    amplitude: float = 6.0,
+    signs: Literal["random", "positive"] = "random",
+    outcome: Callable[[np.ndarray, np.random.Generator], Any] | None = None,
+    runs: int = 20,
+    fdr: float = 0.1,
+    sampler: Any = None,
+    statistic: Any = None,
+    draws: int = 1,
+    groups: Any = None,
+    fixed: Any = None,
+    seed: int | None = None,
+) -> PlantedStudy:
+    """Keep X, plant outcomes on random columns, run `select` on each, and count its hits and errors.
+
+    Args:
+        signals: Columns behind each outcome; by default 2 / fdr, or half the columns if that is fewer.
+            With 0, y is pure noise.
+        amplitude: Each has a coefficient of amplitude / sqrt(n) per standard deviation, beside unit noise.
+        signs: Of the coefficients. All positive is the harder test when columns are positively correlated.
+        outcome: `outcome(Z, rng)` makes y from the (n, signals) standardised planted columns and a NumPy
+            generator, instead of the linear rule.
+        runs: Each has new columns, a new y and new knockoffs. The model is fitted once.
+
+    The other arguments are those of `select`.
+    """
+    from tqdm.auto import trange
+
+    fdr, runs, seed = fraction("fdr", fdr), whole_number("runs", runs, 2), resolve_seed(seed)
+    draws, statistic = whole_number("draws", draws, 1), as_statistic(statistic)
+    signals = None if signals is None else whole_number("signals", signals)
+    if signs not in ("random", "positive"):
+        raise ValueError(f"signs must be 'random' or 'positive', not {signs!r}.")
+    if not isinstance(amplitude, Real) or not 0 < amplitude < math.inf:
+        raise ValueError(f"amplitude must be a positive number, not {amplitude!r}.")
+    table = read_table(X)
+    n, p = table.values.shape
+    names = column_names(table)
+    groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
+    units = group_numbers(groups, p)
+    varying = (table.values != table.values[:1]).any(0).nonzero()[:, 0].tolist()
+    candidates = sorted(set(varying) - set(held))
+    count = min(round(2 / fdr), (len(candidates) + 1) // 2) if signals is None else signals
+    if count > len(candidates):
+        raise ValueError(f"signals is {count}, but only {len(candidates)} columns vary and are not fixed.")
+    sampler = resolve_sampler(table.source, sampler, groups, fixed)
+
+    counts = []
+    for run in trange(runs, desc="planted outcomes", delay=5, leave=False, disable=None):
+        rng = np.random.default_rng(derive_seed(seed, "planted", run))
+        columns = rng.choice(np.array(candidates, dtype=np.int64), count, replace=False)
+        Z = _causes(table, columns, rng)
+        if outcome is None:
+            directions = rng.choice([-1.0, 1.0], count) if signs == "random" else np.ones(count)
+            y = Z @ directions * amplitude / math.sqrt(n) + rng.standard_normal(n)
+        else:
+            y = outcome(Z, rng)
+        options = {"fdr": fdr, "sampler": sampler, "statistic": statistic, "draws": draws, "groups": groups}
+        selection = select(table.source, y, seed=derive_seed(seed, "selection", run), **options)
+        truth, found = set(units[columns]), set(units[selection.selected])
+        counts.append((len(truth), len(found & truth), len(found - truth)))
+    planted, true, false = np.array(counts).T
+    return PlantedStudy(target_fdr=fdr, planted=planted, true_discoveries=true, false_discoveries=false)
+
+
+def _causes(table: Table, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The planted columns, standardised. Each label of a column of labels gets a random effect."""
+    Z = table.values[:, columns.tolist()].double().cpu().numpy()
+    for position, j in enumerate(columns):
+        labels = table.schema.categories[j]
+        if labels is not None:
+            # Two labels keep their order, so that a positive sign means the same in every run.
+            effects = rng.standard_normal(len(labels)) if len(labels) > 2 else np.arange(2.0)
+            Z[:, position] = effects[Z[:, position].astype(np.int64)]
+    return (Z - Z.mean(0)) / Z.std(0)
+
+
+def _standard_error(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / math.sqrt(len(values)))

@@ -1,0 +1,97 @@
+"""Rows with their knockoffs, for a `DataLoader`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset, default_collate
+
+from .._checks import whole_number
+from .._noise import derive_seed, resolve_seed
+from .._tables import Table, read_table
+from .knockoffs import resolve_sampler
+from .outcome import as_numbers, check_outcome
+
+
+class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
+    """Yields (x, xk, y), or (x, xk) without an outcome.
+
+    All knockoffs are sampled in one batch in the main process, so shuffling and workers cannot change or
+    repeat them. Rows are kept on the CPU, where workers can read them. Labels become their codes.
+
+    Args:
+        X: A table, or a map-style `Dataset` of x or (x, y), which is read once.
+        y: One outcome for each row of a table.
+        sampler: Anything with `.sample(X, seed=...)`; by default `Metro(fit(X))`.
+        seed: Fixes the knockoffs of every epoch.
+        dtype: Of x and xk, and of a floating-point y; by default torch's default.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sampler: Any = None,
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        self._seed, dtype = resolve_seed(seed), dtype or torch.get_default_dtype()
+        if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+            raise ValueError(f"dtype must be a floating-point torch dtype, not {dtype!r}.")
+        if isinstance(X, Dataset):
+            X, y = _read_dataset(X, y)
+        table = read_table(X)
+        self._outcomes: list[Tensor] = []
+        if y is not None:
+            check_outcome(y, table.source)
+            outcome = as_numbers(y)[0]
+            self._outcomes = [outcome.to("cpu", dtype if outcome.is_floating_point() else None, copy=True)]
+        self._sampler = resolve_sampler(table.source, sampler)
+        self._table = _in_model_codes(table, self._sampler)
+        self._rows = self._table.values.to("cpu", dtype, copy=True).contiguous()
+        self._knockoffs = torch.empty_like(self._rows).share_memory_()
+        self.set_epoch(0)
+
+    def set_epoch(self, epoch: int) -> None:
+        """Sample the knockoffs of this epoch. Call it between passes; persistent workers see them too."""
+        if self._sampler is None:
+            raise RuntimeError(
+                "This is a pickled copy, which has no sampler. Call set_epoch on the original."
+            )
+        seed = derive_seed(self._seed, "epoch", whole_number("epoch", epoch))
+        Xk = self._sampler.sample(self._table.source, seed=seed)
+        self._knockoffs.copy_(read_table(Xk, self._table.schema, name="Xk").values)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        return tuple(part[index].clone() for part in (self._rows, self._knockoffs, *self._outcomes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned workers only read rows, and a sampler may hold a lambda or memory on a GPU.
+        return {**vars(self), "_sampler": None, "_table": None}
+
+
+def _in_model_codes(table: Table, sampler: Any) -> Table:
+    """The table coded by the sampler's model, whose knockoffs may hold labels that the table lacks."""
+    schema = getattr(getattr(sampler, "model", None), "_schema", None)
+    return read_table(table.source, schema) if schema is not None and any(schema.categories) else table
+
+
+def _read_dataset(dataset: Any, y: Any) -> tuple[Any, Any]:
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__") or not len(dataset):
+        raise TypeError(
+            "X must be a map-style Dataset with one row or more. For a stream use sample_batches."
+        )
+    items = [dataset[i] for i in range(len(dataset))]
+    if not isinstance(items[0], (tuple, list)):
+        items = [(item,) for item in items]
+    if len(items[0]) + (y is not None) > 2 or not isinstance(items[0][0], (Tensor, np.ndarray)):
+        raise ValueError("Each item of the Dataset must be a vector x, or (x, y) with no separate y given.")
+    X, *outcome = default_collate(items)
+    return X, outcome[0] if outcome else y

@@ -1,0 +1,81 @@
+"""DeepPINK (Lu, Fan, Lv and Noble 2018): each column competes with its knockoff to enter a network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import whole_number
+from .outcome import Task, check_task
+from .statistic import Problem, TaskStatistic, difference
+from .training import Schedule, check_widths, non_negative, perceptron, prepare
+
+_PAIRING_L1, _LATER_L1 = 0.3, 0.05
+
+
+class PairingLayer(nn.Module):
+    """Maps (..., 2p) inputs [x, xk] to the (..., p) outputs `weight[0] * x + weight[1] * xk`.
+
+    The two rows of `weight` start equal, so that neither of a pair has a head start.
+    """
+
+    def __init__(self, p: int) -> None:
+        super().__init__()
+        self.p = whole_number("p", p, 1)
+        self.weight = nn.Parameter(torch.full((2, self.p), 0.5))
+
+    def forward(self, x: Tensor, xk: Tensor | None = None) -> Tensor:
+        """Takes [x, xk] side by side, or as two arguments."""
+        widths = (x.shape[-1],) if xk is None else (x.shape[-1], xk.shape[-1])
+        if widths not in ((2 * self.p,), (self.p, self.p)):
+            raise ValueError(f"Pass one input of width {2 * self.p} or two of width {self.p}, not {widths}.")
+        if xk is None:
+            x, xk = x.chunk(2, -1)
+        return self.weight[0] * x + self.weight[1] * xk
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}"
+
+
+class DeepPINK(TaskStatistic):
+    """W = (z w)^2 - (zk w)^2, for pairing weights z and zk, and the product w of the later weight matrices.
+
+    Args:
+        hidden: The widths of the hidden layers, at any depth.
+        task: "regression" or "classification"; by default guessed from y. W is summed over classes.
+        penalty: Scales the L1 penalty on the weights.
+        steps, batch_size, learning_rate: For training, which uses Adam.
+    """
+
+    def __init__(
+        self,
+        *,
+        hidden: Sequence[int] = (64, 32),
+        task: Task | None = None,
+        penalty: float = 1.0,
+        steps: int = 600,
+        batch_size: int = 256,
+        learning_rate: float = 0.01,
+    ) -> None:
+        self.hidden, self.task = check_widths(hidden), check_task(task)
+        self.penalty = non_negative("penalty", penalty)
+        self._schedule = Schedule(steps, batch_size, learning_rate)
+
+    def _contrast(self, problem: Problem) -> Tensor:
+        lesson = prepare(problem, self.task)
+        n, d = len(lesson.inputs), lesson.inputs.shape[1] // 2
+        pairing, rest = PairingLayer(d), perceptron((d, *self.hidden, lesson.outputs), nn.ReLU)
+        network = nn.Sequential(pairing, rest).to(lesson.inputs.device)
+        weights = [layer.weight for layer in rest if isinstance(layer, nn.Linear)]
+
+        def penalty() -> Tensor:
+            # Free pairing weights could grow to undo any penalty on the layer after them.
+            later = sum(weight.abs().sum() for weight in weights)
+            return self.penalty / n**0.5 * (_PAIRING_L1 * pairing.weight.abs().sum() + _LATER_L1 * later)
+
+        self._schedule.run(network, lesson.like(network), penalty)
+        reach = reduce(lambda product, weight: weight @ product, weights).square().sum(0)
+        return difference((pairing.weight.square() * reach).flatten())

@@ -1,0 +1,102 @@
+"""How much a trained network depends on each of its inputs."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .training import Lesson, predict
+
+Importance = Callable[[nn.Module, Lesson], Tensor]
+
+_BLOCK = 1024
+_PATH_POINTS = 16
+_BASELINE_ROWS = 16
+
+
+def resolve_importance(importance: Any) -> Importance:
+    named = {"gradients": _gradients, "integrated_gradients": _integrated_gradients, "swaps": _swaps}
+    if isinstance(importance, str) and importance in named:
+        return named[importance]
+    if isinstance(importance, type) and hasattr(importance, "attribute"):
+        return partial(_captum, importance)
+    if callable(importance):
+        return partial(_custom, importance)
+    raise ValueError(
+        f"importance must be one of {list(named)}, a Captum class such as captum.attr.DeepLift (not an "
+        f"instance), or a function of (network, inputs, targets), not {importance!r}."
+    )
+
+
+def _slopes(network: nn.Module, inputs: Tensor, outputs: int) -> Iterator[Tensor]:
+    """The gradient of each output at each row."""
+    inputs = inputs.detach().requires_grad_()
+    predictions = predict(network, inputs, outputs)
+    for total in predictions.sum(0):
+        yield torch.autograd.grad(total, inputs, retain_graph=True)[0]
+
+
+def _gradients(network: nn.Module, lesson: Lesson) -> Tensor:
+    sizes = [
+        slope.abs().sum(0)
+        for block in lesson.inputs.split(_BLOCK)
+        for slope in _slopes(network, block, lesson.outputs)
+    ]
+    return torch.stack(sizes).sum(0) / len(lesson.inputs)
+
+
+def _integrated_gradients(network: nn.Module, lesson: Lesson) -> Tensor:
+    """Along the line from the mean row, which standardising has put at zero."""
+    total = torch.zeros_like(lesson.inputs[0])
+    for block in lesson.inputs.split(_BLOCK):
+        slopes = block.new_zeros(lesson.outputs, *block.shape)
+        for point in range(_PATH_POINTS):
+            slopes += torch.stack([*_slopes(network, block * (point + 0.5) / _PATH_POINTS, lesson.outputs)])
+        total += (slopes * block).abs().sum((0, 1))
+    return total / (_PATH_POINTS * len(lesson.inputs))
+
+
+@torch.no_grad()
+def _swaps(network: nn.Module, lesson: Lesson) -> Tensor:
+    """How far the loss rises when an input takes its partner's values."""
+    count = lesson.inputs.shape[1]
+    rise = torch.zeros_like(lesson.inputs[0])
+    for block, targets in zip(lesson.inputs.split(_BLOCK), lesson.targets.split(_BLOCK), strict=True):
+        before = lesson.loss(predict(network, block, lesson.outputs), targets)
+        changed = block.clone()
+        for j in range(count):
+            changed[:, j] = block[:, j - count // 2]
+            rise[j] += (lesson.loss(predict(network, changed, lesson.outputs), targets) - before) * len(block)
+            changed[:, j] = block[:, j]
+    return rise / len(lesson.inputs)
+
+
+def _captum(method: type, network: nn.Module, lesson: Lesson) -> Tensor:
+    attribution = method(network)
+    options: dict[str, Any] = {}
+    baselines = inspect.signature(attribution.attribute).parameters.get("baselines")
+    if baselines is not None and baselines.default is inspect.Parameter.empty:
+        options["baselines"] = lesson.inputs[torch.randperm(len(lesson.inputs))[:_BASELINE_ROWS]]
+    total = torch.zeros_like(lesson.inputs[0])
+    # Even blocks, since a lone last row would leave a permuting method nothing to permute.
+    for block in lesson.inputs.tensor_split(1 + len(lesson.inputs) // _BLOCK):
+        for target in range(lesson.outputs) if lesson.outputs > 1 else [None]:
+            scores = attribution.attribute(block.clone().requires_grad_(), target=target, **options)
+            total += scores.detach().abs().sum(0)
+    return total / len(lesson.inputs)
+
+
+def _custom(function: Callable[..., Any], network: nn.Module, lesson: Lesson) -> Tensor:
+    scores = torch.as_tensor(function(network, lesson.inputs, lesson.targets))
+    count = lesson.inputs.shape[1]
+    if scores.ndim not in (1, 2) or scores.shape[-1] != count:
+        raise ValueError(
+            f"importance returned shape {tuple(scores.shape)}. Return {count} importances, or attributions "
+            f"of shape (rows, {count})."
+        )
+    return scores if scores.ndim == 1 else scores.abs().mean(0)

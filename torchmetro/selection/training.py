@@ -1,0 +1,109 @@
+"""What the neural statistics share: targets, losses, plain networks and the training loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import whole_number
+from .outcome import Task, read_outcome
+from .statistic import Problem
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+class Lesson(NamedTuple):
+    """A problem as a network meets it, on the device of X."""
+
+    inputs: Tensor
+    targets: Tensor  # (n,) class codes, or (n, outputs) numbers
+    outputs: int
+    loss: Loss
+
+    def like(self, network: nn.Module) -> Lesson:
+        """In the precision of the network's parameters."""
+        dtype = next(network.parameters(), torch.empty(0)).dtype
+        targets = self.targets.to(dtype) if self.targets.is_floating_point() else self.targets
+        return self._replace(inputs=self.inputs.to(dtype), targets=targets)
+
+
+def prepare(problem: Problem, task: Task | None, loss: Loss | None = None) -> Lesson:
+    inputs = problem.inputs
+    outcome = read_outcome(problem.y, task, inputs.device)
+    if outcome.classes:
+        return Lesson(inputs, outcome.values, outcome.classes, loss or nn.functional.cross_entropy)
+    # A user's loss may need y in its own units, as a Poisson likelihood does.
+    targets = outcome.standardised() if loss is None else outcome.values
+    return Lesson(inputs, targets, targets.shape[1], loss or nn.functional.mse_loss)
+
+
+def perceptron(widths: Sequence[int], activation: Callable[[], nn.Module]) -> nn.Sequential:
+    layers = [layer for shape in pairwise(widths) for layer in (nn.Linear(*shape), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+def predict(network: nn.Module, inputs: Tensor, outputs: int) -> Tensor:
+    """(rows, outputs) predictions. A network with one output may leave that axis out."""
+    predictions = network(inputs)
+    if not isinstance(predictions, Tensor) or predictions.numel() != len(inputs) * outputs:
+        found = tuple(predictions.shape) if isinstance(predictions, Tensor) else type(predictions).__name__
+        raise ValueError(
+            f"The network returned {found} where {(len(inputs), outputs)} is needed. Build it with the "
+            "number of outputs that model(inputs, outputs) is given: one per class, or per column of y."
+        )
+    return predictions.reshape(len(inputs), outputs)
+
+
+class Schedule:
+    """Adam on shuffled batches. The penalty rises from zero, and the learning rate falls to it.
+
+    An input that acts only in an interaction shows no early effect, so a full penalty would shut it out.
+    """
+
+    def __init__(self, steps: int, batch_size: int, learning_rate: float) -> None:
+        self.steps = whole_number("steps", steps, 1)
+        self.batch_size = whole_number("batch_size", batch_size, 1)
+        self.learning_rate = non_negative("learning_rate", learning_rate)
+        if self.learning_rate == 0:
+            raise ValueError("learning_rate must be above 0.")
+
+    def run(self, network: nn.Module, lesson: Lesson, penalty: Callable[[], Tensor | float]) -> None:
+        inputs, targets = lesson.inputs, lesson.targets
+        size = min(self.batch_size, len(inputs))
+        batches = len(inputs) // size
+        fused = inputs.device.type in ("cpu", "cuda")
+        optimiser = torch.optim.Adam(network.parameters(), self.learning_rate, fused=fused)
+        network.train()
+        for step in range(self.steps):
+            if step % batches == 0:
+                order = torch.randperm(len(inputs), device=inputs.device)[: batches * size].view(
+                    batches, size
+                )
+            rows = order[step % batches]
+            progress = step / self.steps
+            optimiser.param_groups[0]["lr"] = self.learning_rate * min(1, 2 * (1 - progress))
+            optimiser.zero_grad()
+            predictions = predict(network, inputs.index_select(0, rows), lesson.outputs)
+            (lesson.loss(predictions, targets[rows]) + min(1, 1.5 * progress) * penalty()).backward()
+            optimiser.step()
+
+    def __repr__(self) -> str:
+        return f"steps={self.steps}, batch_size={self.batch_size}, learning_rate={self.learning_rate}"
+
+
+def check_widths(hidden: Sequence[int]) -> tuple[int, ...]:
+    if not isinstance(hidden, Sequence):
+        raise ValueError(f"hidden must list the widths of the layers, such as (64, 32), not {hidden!r}.")
+    return tuple(whole_number("each width in hidden", width, 1) for width in hidden)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
