@@ -26,14 +26,15 @@ class Clustering(NamedTuple):
 class StandIn:
     """A simple mixture for some summary of the rows. The first `n` of them are for training."""
 
-    quick_starts, _steps = 2, 60
-
-    def __init__(self, points: Tensor, n: int, rng: torch.Generator) -> None:
+    def __init__(
+        self, points: Tensor, n: int, rng: torch.Generator, quick: bool, starts: int, steps: int
+    ) -> None:
+        self.quick, self._starts, self._steps = quick, starts, steps
         self._n, self._learning, self._rng = n, min(n, _MOST_ROWS), rng
         self._points = _leading_coordinates(points, self._learning, rng)
 
-    def cluster(self, count: int, starts: int) -> Clustering:
-        runs = [self._run(count) for _ in range(starts if count > 1 else 1)]
+    def cluster(self, count: int) -> Clustering:
+        runs = [self._run(count) for _ in range(self._starts if count > 1 else 1)]
         shares = max(runs, key=lambda run: run[0])[1]
         joint = self._log_joint(shares, slice(None)).double()
         shares, held_out_shares = np.split(joint.softmax(1).numpy(), [self._n])
@@ -43,7 +44,7 @@ class StandIn:
         shares, score = self._start(count), -math.inf
         for _ in range(self._steps if count > 1 else 0):
             joint = self._log_joint(shares, slice(self._learning))
-            shares, score, previous = joint.softmax(1), float(joint.logsumexp(1).mean()), score
+            shares, score, previous = soft_shares(joint), float(joint.logsumexp(1).mean()), score
             if score - previous < _SETTLED:
                 break
         return score, shares
@@ -61,7 +62,7 @@ class StandIn:
             nearest = (2 * points @ centres.T - centres.square().sum(1)).argmax(1)
             shares = torch.nn.functional.one_hot(nearest, count).to(points.dtype)
             centres = shares.T @ points / shares.sum(0).clamp_min(1)[:, None]
-        return 0.95 * shares + 0.05 / count
+        return shares
 
     def _log_joint(self, shares: Tensor, rows: slice) -> Tensor:
         """Fit the components to the learning rows' `shares`, and score `rows` together with each."""
@@ -71,11 +72,12 @@ class StandIn:
 class Ellipsoids(StandIn):
     """Gaussians in the leading principal directions."""
 
-    def __init__(self, train: np.ndarray, held_out: np.ndarray, rng: torch.Generator) -> None:
-        standard = (np.concatenate([train, held_out]) - train.mean(0)) / np.where(
-            train.std(0) > 0, train.std(0), np.inf
+    def __init__(self, train: np.ndarray, held_out: np.ndarray, rng: torch.Generator, quick: bool) -> None:
+        spread = np.where(np.ptp(train, axis=0) > 0, train.std(0), np.inf)
+        standard = (np.concatenate([train, held_out]) - train.mean(0)) / spread
+        super().__init__(
+            torch.from_numpy(standard), len(train), rng, quick, *((2, 40) if quick else (5, 100))
         )
-        super().__init__(torch.from_numpy(standard), len(train), rng)
 
     def _log_joint(self, shares: Tensor, rows: slice) -> Tensor:
         points, sizes = self._points[: self._learning], shares.sum(0) + 1e-6
@@ -87,6 +89,12 @@ class Ellipsoids(StandIn):
         root = torch.linalg.cholesky((scatter + _DIRECTIONS * pooled) / (sizes + _DIRECTIONS)[:, None, None])
         white = (self._points[rows] - means) @ root.inverse().mT
         return sizes.log() - root.diagonal(dim1=1, dim2=2).log().sum(1) - white.square_().sum(2).T / 2
+
+
+def soft_shares(joint: Tensor) -> Tensor:
+    """Posterior shares, with the tiny ones set to 0: they would only slow the products down."""
+    shares = joint.softmax(1)
+    return shares.where(shares > 0.01, 0)
 
 
 def _leading_coordinates(points: Tensor, n: int, rng: torch.Generator) -> Tensor:

@@ -28,8 +28,8 @@ def hidden_markov_candidate(
 ) -> Trial | None:
     """Adds states while the held-out rows clearly gain."""
     alphabet = _alphabet(problem)
-    choosing, (n, p) = best > -math.inf, train.shape
-    if alphabet is None or (choosing and p < 3):
+    quick, (n, p) = best > -math.inf, train.shape
+    if alphabet is None or (quick and p < 3):
         return None
     rng = generator(problem.seed, "hidden markov")
     codes, held_out_codes = _codes(alphabet, train), _codes(alphabet, held_out)
@@ -37,12 +37,10 @@ def hidden_markov_candidate(
 
     def attempt(count: int) -> tuple[BaumWelch, np.ndarray]:
         run = BaumWelch(codes, marginals, count, rng)
-        run.rush(codes, _QUICK_UPDATES * (1 if choosing else 3), rng)
+        run.rush(codes, _QUICK_UPDATES * (1 if quick else 3), rng)
         return run, run.log_likelihoods(held_out_codes).numpy()
 
-    counts = [
-        k for k in (_QUICK_STATES if choosing else _STATES) if p * k * k <= _MOST_TRANSITIONS and k <= n
-    ]
+    counts = [k for k in (_QUICK_STATES if quick else _STATES) if p * k * k <= _MOST_TRANSITIONS and k <= n]
     chosen, scores = attempt(counts[0] if counts else 2)
     failures = 0
     for count in counts[1:] if held_out is not train else ():
@@ -52,14 +50,14 @@ def hidden_markov_candidate(
             chosen, scores, failures = run, other, 0
         # Each doubling of the states gains less than the one before.
         hopeless = scores.mean() + gain * math.log2(2 * counts[-1] / count) * 0.75 < best
-        if hopeless or failures == (1 if choosing else 2):
+        if hopeless or failures == (1 if quick else 2):
             break
-    if not choosing:
+    if not quick:
         _polish(chosen, codes, _POLISH_CELLS)
         scores = chosen.log_likelihoods(held_out_codes).numpy()
 
     def refit(rows: np.ndarray) -> HiddenMarkov:
-        _polish(chosen, _codes(alphabet, rows), _POLISH_CELLS // (8 if choosing else 1))
+        _polish(chosen, _codes(alphabet, rows), _POLISH_CELLS // (8 if quick else 1))
         return HiddenMarkov(*chosen.parameters, values=alphabet)
 
     return Trial(scores, f"{chosen.states} states", refit)

@@ -17,10 +17,11 @@ from ..gaussian import _suits
 from ..network import fit_network
 from .clusters import Clustering, Ellipsoids, StandIn
 from .trees import Trees
-from .weighted import Fitter, clearly_above, log_likelihoods, normal_fitter
+from .weighted import Fitter, clearly_above, log_likelihoods, normal_fitter, row_blocks
 
-_COUNTS = (2, 3, 4, 6, 8, 12, 16)
+_QUICK_COUNTS, _COUNTS = (2, 3, 5, 8), (2, 3, 4, 5, 6, 8, 12, 16)
 _WIDTHS = (1, 2, 4, 8)
+_QUICK_NETWORKS = 12  # fitted in all, over the widths tried
 _FEWEST_ROWS = 5  # in a component
 _NEGLIGIBLE = 0.01  # a row's share in a component
 _SETTLED = 0.002  # the mean change in a row's shares
@@ -34,39 +35,39 @@ class _Fit(NamedTuple):
 
 
 def mixture_candidate(problem: Problem, train: np.ndarray, held_out: np.ndarray, best: float) -> Trial | None:
-    dense, choosing = _suits(problem) and problem.max_width is None, best > -math.inf
-    fit = (_of_gaussians if dense else _of_networks)(problem, train, held_out, best)
+    """With a `best` score to beat it works quickly, and returns None as soon as a stand-in shows no hope."""
+    dense, quick = _suits(problem) and problem.max_width is None, best > -math.inf
+    fit = (
+        _of_gaussians(problem, train, held_out, quick)
+        if dense
+        else _of_networks(problem, train, held_out, best)
+    )
     if fit is None:
         return None
 
     def refit(rows: np.ndarray) -> Mixture:
-        steps = 1 if choosing else 10 if dense else 2
-        return _improve(fit.fitters, rows, _shares(fit.model, rows), steps)
+        return _improve(fit.fitters, rows, _shares(fit.model, rows), 1 if quick else 10 if dense else 2)
 
-    return Trial(fit.held_out, f"{len(fit.fitters)} x {fit.kind}", refit)
+    count = len(fit.fitters)
+    return Trial(fit.held_out, f"{count} component{'s' * (count > 1)}, {fit.kind}", refit)
 
 
-def _of_gaussians(problem: Problem, train: np.ndarray, held_out: np.ndarray, best: float) -> _Fit | None:
-    choosing = best > -math.inf
-    stand_in = Ellipsoids(train, held_out, generator(problem.seed, "mixture"))
-    found = list(_ever_better(stand_in, train is not held_out, choosing))
+def _of_gaussians(problem: Problem, train: np.ndarray, held_out: np.ndarray, quick: bool) -> _Fit | None:
+    def fitter(shares: np.ndarray, held_out_shares: np.ndarray) -> Fitter:
+        members = _members(train, shares)
+        few = train is held_out or held_out_shares.sum() < 2
+        return normal_fitter(problem, *members, *(members if few else _members(held_out, held_out_shares)))
+
+    found = list(_ever_better(Ellipsoids(train, held_out, generator(problem.seed, "mixture"), quick)))
     chosen = None
-    # The stand-in sees few directions, so the whole rows may support fewer components than it does.
-    for clustering in found[choosing:]:
-        fitters = []
-        for shares, held_out_shares in zip(clustering.shares.T, clustering.held_out_shares.T, strict=True):
-            rows, weights = _members(train, shares)
-            others, other_weights = _members(held_out, held_out_shares)
-            if train is held_out or held_out_shares.sum() < 2:
-                others, other_weights = rows, weights
-            fitters.append(
-                normal_fitter(problem, rows, weights, others, other_weights / other_weights.mean())
-            )
-        model = _improve(fitters, train, clustering.shares, 2 if choosing else 15)
+    # The stand-in sees few directions, so whole rows may support fewer components than it does.
+    for clustering in found[1:] if quick else found:
+        fitters = list(map(fitter, clustering.shares.T, clustering.held_out_shares.T))
+        model = _improve(fitters, train, clustering.shares, 2 if quick else 15)
         fit = _Fit(model, fitters, log_likelihoods(model, held_out), "Gaussian")
         if chosen is None or clearly_above(fit.held_out, chosen.held_out):
             chosen = fit
-        elif choosing:
+        elif quick:
             break
     return chosen
 
@@ -78,47 +79,48 @@ def _of_networks(problem: Problem, train: np.ndarray, held_out: np.ndarray, best
 
         fitters = [fitter] * shares.shape[1]
         model = _improve(fitters, train, shares, steps)
-        return _Fit(model, fitters, log_likelihoods(model, held_out), f"network of width up to {width}")
+        return _Fit(model, fitters, log_likelihoods(model, held_out), f"width up to {width}")
 
-    choosing, searching = best > -math.inf, train is not held_out
-    limit = math.inf if problem.max_width is None else problem.max_width
-    widths = sorted({int(min(width, limit)) for width in _WIDTHS})
-    unordered = [kind == "categorical" for kind in problem.kinds]
-    stand_in = Trees(
-        np.concatenate([train, held_out]), unordered, len(train), generator(problem.seed, "mixture")
-    )
-    found = _ever_better(stand_in, searching, choosing)
+    quick = best > -math.inf
+    stand_in = Trees(problem, train, held_out, generator(problem.seed, "mixture"), quick)
+    found = _ever_better(stand_in)
     single = clustering = next(found)
-    exact = stand_in.lossless and all(support.size < math.inf for support in problem.supports)
-    offset = 0.0 if exact else None  # from the stand-in's scores to the rows' own
+    baseline = (
+        single.held_out.mean() if stand_in.lossless else None
+    )  # one tree's score on the rows themselves
+    shortfall = math.inf if quick else -math.inf
     for clustering in found:
-        if choosing:
-            if offset is None:
-                offset = fit_at(1, single.shares, 1).held_out.mean() - single.held_out.mean()
+        if quick:
+            baseline = fit_at(1, single.shares, 1).held_out.mean() if baseline is None else baseline
             gain, count = (clustering.held_out - single.held_out).mean(), clustering.shares.shape[1]
-            # At best, each doubling of the components gains as much as those before it.
-            if single.held_out.mean() + offset + gain * math.log(_COUNTS[-1], count) < best:
-                return None
-    if choosing and (clustering is single or clustering.held_out.mean() + (offset or 0) < best):
+            shortfall = best - baseline - gain
+            # Each doubling of the components gains less than those before it.
+            if stand_in.costly and shortfall > 0.8 * gain * (math.log(_QUICK_COUNTS[-1], count) - 1):
+                break
+    if shortfall > 0:
         return None
-    chosen = fit_at(widths[0], clustering.shares, 1 if choosing else 3)
+
+    limit = _WIDTHS[-1] if problem.max_width is None else problem.max_width
+    first, *wider = sorted({min(width, limit) for width in _WIDTHS})
+    chosen = fit_at(first, clustering.shares, 1 if quick else 3)
     shares = _shares(chosen.model, train)
-    for width in widths[1:] if searching else ():
-        if not clearly_above((wider := fit_at(width, shares, 1)).held_out, chosen.held_out):
+    for tried, width in enumerate(wider, 2):
+        if train is held_out or (quick and tried * shares.shape[1] > _QUICK_NETWORKS):
             break
-        chosen = wider
+        if not clearly_above((fit := fit_at(width, shares, 1)).held_out, chosen.held_out):
+            break
+        chosen = fit
     return chosen
 
 
-def _ever_better(stand_in: StandIn, searching: bool, choosing: bool) -> Iterator[Clustering]:
+def _ever_better(stand_in: StandIn) -> Iterator[Clustering]:
     """One component, then each larger number that clearly improves on the last."""
-    yield (last := stand_in.cluster(1, 1))
+    yield (last := stand_in.cluster(1))
     failures = 0
-    for count in _COUNTS if searching else ():
-        if failures == (2 if choosing else 3) or count * 2 * _FEWEST_ROWS > len(last.shares):
+    for count in _QUICK_COUNTS if stand_in.quick else _COUNTS:
+        if failures == (2 if stand_in.quick else 3) or 2 * _FEWEST_ROWS * count > len(last.shares):
             break
-        clustering = stand_in.cluster(count, stand_in.quick_starts if choosing else 5)
-        failures += 1
+        clustering, failures = stand_in.cluster(count), failures + 1
         if clustering.shares.sum(0).min() >= _FEWEST_ROWS and clearly_above(
             clustering.held_out, last.held_out
         ):
@@ -146,5 +148,4 @@ def _members(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _shares(model: Mixture, rows: np.ndarray) -> np.ndarray:
-    blocks = torch.tensor(rows).split(2**20 // model.p + 1)
-    return torch.cat([model._log_joint(block).softmax(1) for block in blocks]).numpy()
+    return torch.cat([model._log_joint(block).softmax(1) for block in row_blocks(rows)]).numpy()

@@ -24,20 +24,20 @@ def student_t_candidate(
 ) -> Trial | None:
     if not _suits(problem):
         return None
-    choosing = best > -math.inf
+    quick = best > -math.inf
     p = sum(kind != "constant" for kind in problem.kinds)
     rough = _rough_distances(train, np.concatenate([train, held_out]))
     df, weights = _tails(rough, p)
-    if choosing and df > _NEARLY_NORMAL and _has_normal_margins(train):
+    if quick and df > _NEARLY_NORMAL and _has_normal_margins(train):
         return None
     weights, held_out_weights = np.split(weights, [len(train)])
     fitter = normal_fitter(problem, train, weights, held_out, held_out_weights)
-    steps = _QUICK_STEPS if choosing else _STEPS
-    model = _improve(fitter, train, weights, 1 if choosing else steps)
-    if model.df < _NEARLY_NORMAL or not choosing:
+    steps = _QUICK_STEPS if quick else _STEPS
+    model = _improve(fitter, train, weights, 1 if quick else steps)
+    if model.df < _NEARLY_NORMAL or not quick:
         # The shrinkage was chosen under rough weights.
         weights, held_out_weights = (_weights(model, rows) for rows in (train, held_out))
-        fitter = normal_fitter(problem, train, weights, held_out, held_out_weights / held_out_weights.mean())
+        fitter = normal_fitter(problem, train, weights, held_out, held_out_weights)
         model = _improve(fitter, train, weights, steps)
 
     def refit(rows: np.ndarray) -> StudentT:

@@ -6,34 +6,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .clusters import StandIn
+from ...models.support import Support, states
+from ..candidate import Problem
+from .clusters import StandIn, soft_shares
 
 _MOST_LEVELS, _BINS = 6, 4
 _MOST_FOR_TREES = 1_500  # levels in all; beyond it the columns of a component are taken as independent
 _PRIOR_ROWS = 1.0
-_NEGLIGIBLE = 0.02
+_QUICK_WORK = 2**27  # rows x levels^2, over the EM steps for one number of components
 
 
 class Trees(StandIn):
-    quick_starts, _steps = 1, 4
-
-    def __init__(self, rows: np.ndarray, unordered: list[bool], n: int, rng: torch.Generator) -> None:
-        codes, exact = zip(*map(_coarsened, rows.T, unordered), strict=True)
-        self.lossless = all(exact)  # so that its scores are those of the rows themselves
+    def __init__(
+        self, problem: Problem, train: np.ndarray, held_out: np.ndarray, rng: torch.Generator, quick: bool
+    ) -> None:
+        n, columns = len(train), np.concatenate([train, held_out]).T.copy()
+        codes = [_coarsened(*column) for column in zip(columns, problem.kinds, problem.supports, strict=True)]
+        # If so, its scores are those of the rows themselves.
+        self.lossless = all(support.size <= _MOST_LEVELS for support in problem.supports)
         sizes = torch.tensor([column.max() + 1 for column in codes])
         self._levels = torch.from_numpy(np.stack(codes)) + (sizes.cumsum(0) - sizes)[:, None]  # (p, rows)
-        self._column = torch.arange(len(sizes)).repeat_interleave(sizes)
-        self._indicators = torch.zeros(len(rows), len(self._column), dtype=torch.float32).scatter_(
+        self._column, self._freedom = torch.arange(len(sizes)).repeat_interleave(sizes), sizes - 1
+        self._indicators = torch.zeros(columns.shape[1], len(self._column), dtype=torch.float32).scatter_(
             1, self._levels.T, 1
         )
         self._prior = (self._indicators[:n].sum(0) + 1) / (n + sizes[self._column])
-        super().__init__(self._indicators, n, rng)
+        affordable = _QUICK_WORK // (n * len(self._column) ** 2) if quick else 30
+        self.costly = affordable < 4
+        starts = 1 if self.costly else 2 if quick else 3
+        super().__init__(self._indicators, n, rng, quick, starts, min(affordable // starts, 10))
 
     def _start(self, count: int) -> Tensor:
         shares = super()._start(count)
-        for _ in range(5):
-            shares = self._independent(shares, slice(self._learning)).softmax(1)
-        return 0.95 * shares + 0.05 / count
+        for _ in range(5 if count > 1 else 0):
+            shares = soft_shares(self._independent(shares, slice(self._learning)))
+        return shares
 
     def _independent(self, shares: Tensor, rows: slice) -> Tensor:
         sizes = shares.sum(0) + _PRIOR_ROWS
@@ -43,7 +50,6 @@ class Trees(StandIn):
     def _log_joint(self, shares: Tensor, rows: slice) -> Tensor:
         if len(self._column) > _MOST_FOR_TREES:
             return self._independent(shares, rows)
-        shares = shares.where(shares > _NEGLIGIBLE, 0)
         links = torch.stack([self._links(weights, rows) for weights in shares.T], 1)
         return self._independent(shares, rows) + links
 
@@ -55,24 +61,26 @@ class Trees(StandIn):
         margins = (counts.diagonal() + _PRIOR_ROWS * self._prior) / total
         counts = counts.addr_(self._prior, self._prior, alpha=_PRIOR_ROWS)
         lift = (counts / (total * margins) / margins[:, None]).log_()
-        blocks = torch.nn.functional.one_hot(self._column).float()
-        freedom = blocks.sum(0) - 1
+        information = counts.mul_(lift)
+        for _ in range(2):
+            by_column = information.new_zeros(len(self._freedom), information.shape[1])
+            information = by_column.index_add_(0, self._column, information).T.contiguous()
         # Akaike's penalty leaves out the edges that chance would explain.
-        merits = blocks.T @ counts.mul_(lift) @ blocks - 1.5 * freedom * freedom[:, None]
+        merits = information - 1.5 * self._freedom * self._freedom[:, None]
         children, parents = _best_forest(merits.numpy())
         cells = self._levels[children, rows] * len(lift) + self._levels[parents, rows]
         return lift.take(cells).sum(0)
 
 
-def _coarsened(column: np.ndarray, unordered: bool) -> tuple[np.ndarray, bool]:
-    """A column as a few codes, and whether they keep all that it says."""
+def _coarsened(column: np.ndarray, kind: str, support: Support) -> np.ndarray:
+    """A column as a few codes."""
+    if support.size <= _MOST_LEVELS:
+        return np.searchsorted(states(support), column)
     _, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
-    if len(counts) <= _MOST_LEVELS:
-        return codes, True
-    if unordered:
-        return np.minimum(np.argsort(np.argsort(-counts)), _MOST_LEVELS - 1)[codes], False
+    if kind == "categorical":
+        return np.minimum(np.argsort(np.argsort(-counts)), _MOST_LEVELS - 1)[codes]
     bins = (counts.cumsum() - counts / 2) * _BINS // len(column)
-    return np.unique(bins, return_inverse=True)[1][codes], False
+    return np.unique(bins, return_inverse=True)[1][codes]
 
 
 def _best_forest(merits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

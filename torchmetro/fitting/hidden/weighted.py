@@ -16,9 +16,12 @@ from ..gaussian import gaussian_candidate
 Fitter = Callable[[np.ndarray, np.ndarray], Model]
 
 
+def row_blocks(rows: np.ndarray) -> tuple[torch.Tensor, ...]:
+    return torch.tensor(rows).split(2**20 // rows.shape[1] + 1)
+
+
 def log_likelihoods(model: Model, rows: np.ndarray) -> np.ndarray:
-    blocks = torch.tensor(rows).split(2**20 // model.p + 1)
-    return torch.cat([model.log_prob(block) for block in blocks]).numpy() - model._log_normaliser()
+    return torch.cat([model.log_prob(block) for block in row_blocks(rows)]).numpy() - model._log_normaliser()
 
 
 def clearly_above(scores: np.ndarray, others: np.ndarray) -> bool:
@@ -35,9 +38,10 @@ def normal_fitter(
     held_out_weights: np.ndarray,
 ) -> Fitter:
     """Fits Gaussians with the shrinkage that predicts these weighted held-out rows best."""
-    rows = _equivalent(train, weights)
-    mean = rows.mean(0)
-    others = rows if held_out is train else mean + (held_out - mean) * np.sqrt(held_out_weights)[:, None]
+    rows = others = _equivalent(train, weights)
+    if held_out is not train:
+        mean, stretch = rows.mean(0), np.sqrt(held_out_weights / held_out_weights.mean())
+        others = mean + (held_out - mean) * stretch[:, None]
     trial = gaussian_candidate(problem, rows, others, -math.inf)
     assert trial is not None
     return lambda rows, weights: trial.refit(_equivalent(rows, weights))

@@ -20,7 +20,8 @@ Draw = Callable[[Tensor, Noise], Tensor]
 
 class HiddenModel(Model):
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.extra_repr()})"
+        report = "" if self.fit_report is None else f"\n{self.fit_report}"
+        return f"{type(self).__name__}({self.extra_repr()}){report}"
 
     def _inner_models(self) -> Sequence[Model]:
         """The simpler models, over the same p columns, whose knockoffs `_knockoffs_given` needs."""
