@@ -60,7 +60,10 @@ def main():
     print(f"Ising 100x100, beta 0.3, {n} rows: {seconds:.1f} s")
     for p in (500, 5000):
         model, seconds = timed(lambda p=p: tm.LogDensity(student_chain, nx.path_graph(p)))
-        print(f"LogDensity t chain, p {p}: check {seconds:.1f} s, pilot {timed(model._scales)[1]:.1f} s")
+        print(
+            f"LogDensity t chain, p {p}: check {seconds:.1f} s, pilot {timed(model._scales)[1]:.1f} s",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

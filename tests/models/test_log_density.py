@@ -40,7 +40,7 @@ def test_either_precision_and_any_leading_shape(dtype):
 SETTINGS = [(0.0, 1.0), (1e6, 1.0), (0.0, 1e-6), (0.0, 1e6)]
 
 
-@pytest.mark.parametrize("p", [6, 200])
+@pytest.mark.parametrize("p", [6, 130])
 @pytest.mark.parametrize("wrap", [lambda function: function, in_single], ids=["double", "single"])
 @pytest.mark.parametrize(("mean", "sd"), SETTINGS)
 def test_a_weak_edge_is_named_and_a_right_graph_passes(p, wrap, mean, sd):

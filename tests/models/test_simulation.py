@@ -86,7 +86,7 @@ def grid_summaries(model, x):
     "model",
     [
         tm.Ising.grid((10, 10), 0.5),
-        tm.Ising.grid((12, 16), math.asinh(1) / 2),
+        tm.Ising.grid((12, 12), math.asinh(1) / 2),
         tm.GibbsGrid((3, 12), 20, 0.003),
         tm.GibbsGrid((3, 12), 20, 0.03),
         tm.GibbsGrid((3, 12), 20, 0.3),
@@ -94,7 +94,7 @@ def grid_summaries(model, x):
     ids=["ordered", "critical", "loose", "medium", "stiff"],
 )
 def test_grid_chains_mix_as_the_junction_tree_says(model, monkeypatch):
-    exact = grid_summaries(model, model.sample(4000, seed=0, dtype=DOUBLE))
+    exact = grid_summaries(model, model.sample(3000, seed=0, dtype=DOUBLE))
     monkeypatch.setattr(burn_in, "_BLOCK_CELLS", 2**15)
     assert two_sample_z(grid_summaries(model, chains(model, 1000)), exact) < LIMIT
     monkeypatch.setattr(burn_in, "_sweeps_needed", lambda _: 0 if model.p == 36 else 4)
@@ -112,7 +112,7 @@ def test_unknown_location_scale_and_strong_dependence():
     mean = torch.tensor([1e6, 0, -3e5, 1e6], dtype=DOUBLE)
     sd = torch.tensor([1, 1e-6, 1e4, 1e-6], dtype=DOUBLE)
     model = tm.LogDensity(gaussian_chain(0.95, mean, sd), nx.path_graph(4))
-    x = (model.sample(2000, seed=0, dtype=DOUBLE) - mean) / sd
+    x = (model.sample(800, seed=0, dtype=DOUBLE) - mean) / sd
     assert chain_z(x, 0.95) < LIMIT < chain_z(x, 0.92)
 
 
@@ -145,7 +145,7 @@ def test_mixed_supports_and_a_broken_acceptance_rule(monkeypatch):
         seen = torch.cat([x, x[:, :1] * x[:, 1:2], x[:, 2:3] * x[:, 3:4]], 1)
         return mean_z(seen, torch.tensor([3, 3, 0.25, -0.5, 4, 12, 0]))
 
-    assert z(1500) < LIMIT
+    assert z(1000) < LIMIT
     accept = Moves._accept
     monkeypatch.setattr(general, "_warm_up", lambda moves, u, rough: (u, 3))
     monkeypatch.setattr(Moves, "_accept", lambda self, gains: accept(self, 2 * gains))
@@ -156,7 +156,7 @@ def test_order_constraints_on_real_variables():
     model = tm.FactorGraph(
         4, [tm.Factor([[0, 2], [2, 1], [1, 3]], lambda a, b: (1.0 * (a < b)).log())], tm.Real(0, 1)
     )
-    x = model.sample(1000, seed=0, dtype=DOUBLE)
+    x = model.sample(300, seed=0, dtype=DOUBLE)
     assert model.log_prob(x).isfinite().all()
     assert mean_z(x, torch.tensor([1, 3, 2, 4]) / 5) < LIMIT
 

@@ -19,7 +19,7 @@ from torchmetro.models.fingerprint import fingerprint
 
 STORED = Path(__file__).parent / "stored"
 MOVES = [[[0.9, 0.1], [0.0, 1.0]], [[0.5, 0.5], [0.2, 0.8]]]
-# How each stored file was made, a row, and its normalised log-density, worked out with scipy or by enumeration.
+# How each stored file was made, a row, and its normalised log-density, from scipy or by enumeration.
 FAMILIES = {
     "GaussianChain": (lambda: tm.GaussianChain([0.6, -0.3]), [0.5, -1, 2], -5.5197412965),
     "StudentTChain": (lambda: tm.StudentTChain([0.6, -0.3], 5), [0.5, -1, 2], -6.1696874865),

@@ -51,7 +51,7 @@ class LogDensity(Model):
                 probe(self, epsilon)
 
     def _find_precision(self) -> float:
-        """Settle the dtype and device that the function accepts, and return the precision that it computes in."""
+        """Settle the dtype and device that the function accepts, and return its precision."""
         # No sum over the wrong axis of this many rows has the right shape.
         x = torch.tensor(self._any_values, dtype=torch.float64, device="cpu").repeat(7 + (self.p == 7), 1)
         try:
@@ -102,7 +102,7 @@ class LogDensity(Model):
 
 
 class _Coarsest(TorchFunctionMode):
-    """Watches a call for the least precise floats with the rows' axis: float64 out may hide float32 within."""
+    """Watches a call for the least precise floats that have the rows' axis. The result may hide them."""
 
     def __init__(self, rows: int) -> None:
         super().__init__()

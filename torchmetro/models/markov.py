@@ -108,7 +108,8 @@ def _normalised(name: str, probabilities: np.ndarray) -> np.ndarray:
     error = abs(totals - 1)
     if (error > 1e-4).any():
         raise ValueError(
-            f"The sum of {first_entry(name, totals, error > 1e-4)}, not 1. Normalise {name} along its last axis."
+            f"The sum of {first_entry(name, totals, error > 1e-4)}, not 1. "
+            f"Normalise {name} along its last axis."
         )
     # Rows that are right to rounding are left alone, so that saving and loading changes no bit.
     return probabilities / np.where(error > 1e-12, totals, 1.0)[..., None]

@@ -58,7 +58,7 @@ def grid_network(shape: Any) -> Network:
     """A row-major grid. Edges go by first node, then by axis, as networkx lists those of a 2-D grid."""
     shape = grid_shape(shape)
     p = math.prod(shape)
-    node, axis = np.nonzero(np.indices(shape).reshape(-1, p).T + 1 < shape)
+    node, axis = np.nonzero(shape > np.indices(shape).reshape(-1, p).T + 1)
     strides = p // np.cumprod(shape)
     return Network(range(p), np.column_stack([node, node + strides[axis]]).astype(np.int64))
 

@@ -28,7 +28,7 @@ _REPLICATES = 32
 
 @torch.no_grad()
 def probe(model: Model, epsilon: float) -> None:
-    """Raise ValueError on a fault. `epsilon` is the precision of the coarsest type that `model` computes in."""
+    """Raise ValueError on a fault. `epsilon` is the precision that `model` computes in."""
     _Probe(model, epsilon).run()
 
 
@@ -50,7 +50,7 @@ class _Probe:
                 x, y = self._points(2 * first.shape[1], stretch).chunk(2, 1)
                 excess = self._excess(x, y, first, second)
                 for i in excess.argsort(descending=True)[: min(2, int((excess > 1).sum()))].tolist():
-                    self._pursue(*(tensor[:, i, None] for tensor in (x, y, first, second)), stretch)
+                    self._pursue(x[:, [i]], y[:, [i]], first[:, [i]], second[:, [i]], stretch)
 
     def _points(self, n: int, stretch: float) -> Tensor:
         coordinates = self.target.coordinates
@@ -70,9 +70,10 @@ class _Probe:
             )
         for row in log_prob.isinf().nonzero()[:1, 0]:
             raise ValueError(
-                f"log_prob is -inf at {show_values(x[:, row])}, inside the supports, and knockoffs from a "
-                "LogDensity are only valid if its density is never zero. State bounds on single variables with "
-                "support=, and write constraints among variables in a FactorGraph, which handles them exactly."
+                f"log_prob is -inf at {show_values(x[:, row])}, inside the supports. Knockoffs from a "
+                "LogDensity are only valid if its density is never zero. State bounds on single variables "
+                "with support=, and write constraints among variables in a FactorGraph, which is exact "
+                "under them."
             )
         if ((self.target.log_prob(x) - log_prob).abs() > 1e-3 * (1 + log_prob.abs())).any():
             raise ValueError(
@@ -81,7 +82,7 @@ class _Probe:
             )
 
     def _sets(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """(p, tests) masks of A and B. Two variables that are not neighbours are almost surely split by one."""
+        """(p, tests) masks of A and B. Some test almost surely splits any two non-neighbours."""
         degree = np.diff(self.adjacency.indptr)
         # A random A of density 1 / (d + 2) serves variables of degree up to d. The others get a test each.
         limits = np.r_[-1, np.unique(degree)]
@@ -116,7 +117,7 @@ class _Probe:
             if first.sum() < second.sum():
                 first, second = second, first
             half = first & (first.cumsum(0) <= first.sum() // 2)
-            # The difference over a set is that over one half, plus that over the other once the first has moved.
+            # A set's difference is that of one half, plus that of the other once the first has moved.
             starts, halves = torch.cat([x, x.where(~half, y)], 1), torch.cat([half, first & ~half], 1)
             worse = self._excess(starts, y, halves, second).argmax()
             x, first = starts[:, worse, None], halves[:, worse, None]
@@ -124,18 +125,22 @@ class _Probe:
             i, j = sorted(int(mask.nonzero()[0, 0]) for mask in (first, second))
             raise ValueError(
                 f"log_prob does not factor over the graph: variables {i} and {j} interact, but the edge "
-                f"({i}, {j}) is missing. Add it to the graph. If only rounding joins them, compute in float64."
+                f"({i}, {j}) is missing. Add it to the graph. If rounding causes this, use float64."
             )
 
     def _is_real(self, x: Tensor, y: Tensor, first: Tensor, second: Tensor, stretch: float) -> bool:
-        """An interaction is the same at points close by. Rounding is not, however cancellation swells it."""
+        """An interaction is the same at points close by, and rounding is not."""
         real, others = self.target.coordinates.real, self._points(_REPLICATES, stretch)
-        # One so faint that coarse rounding could repeat it must outlast any change in the other variables.
+        # One so faint that rounding could repeat it must outlast any change in the other variables.
         faint = self._differences(x, y, first, second)[0].abs() < 30 * math.sqrt(self.epsilon)
         chance = 1.0 if faint else min(0.1, 2 / self.p) * ~real
         redrawn = (torch.rand(others.shape, generator=self.rng) < chance) & ~(first | second)
         x, y = (torch.where(real, end.lerp(others, 0.02), end) for end in (x, y))
         difference, tolerance = self._differences(x.where(~redrawn, others), y, first, second)
         typical = difference.median()
+        # What cancellation leaves is a few units of a power of two.
+        unit = torch.exp2(typical.abs().log2().floor() - 1)
+        if faint and (typical - unit * (typical / unit).round()).abs() < min(tolerance.median(), unit / 50):
+            return False
         scatter = (difference - typical).abs().quantile(0.75)
         return bool(typical.abs() > tolerance.median() / 2 + 4 * scatter)

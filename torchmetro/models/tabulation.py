@@ -33,8 +33,8 @@ class Tables(NamedTuple):
 def tabulate(model: Model) -> Tables | None:
     """The same law, or None if that takes too many queries or meets a value that is not finite.
 
-    Reset the variables of a row to their first states, one by one. Each reset changes the log-density by an
-    amount that depends only on that variable and its neighbours still to come, and the changes sum to the whole.
+    Reset the variables of a row to their first states, one by one. What a reset does to the log-density
+    depends only on that variable and its neighbours still to come, and these changes sum to the whole.
     """
     if max(support.size for support in model.support) * model.p > _MOST_CELLS:
         return None

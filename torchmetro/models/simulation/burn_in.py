@@ -57,6 +57,6 @@ def _sweeps_needed(dynamics: Dynamics) -> int:
         still = np.minimum(still, np.where(abs(history[sweeps // 2] - history[-1]) <= error, sweeps, np.inf))
         needed = max(2 * met.max(), 1.5 * still.max())
         if needed < np.inf:
-            return int(needed) + 6
+            return int(needed) + 4
     warn_unmixed(_MOST_SWEEPS)
     return _MOST_SWEEPS // 4

@@ -49,7 +49,7 @@ class _Clusters:
     def sweep(self, x: np.ndarray) -> np.ndarray:
         x = self._swap_pairs(x) if self.states == 2 or self.repels.any() else self._relabel(x)
         for sites, weights in self.classes:
-            pulls = [(weights @ (x.T == k)).T + self.field[sites, k] for k in range(self.states)]
+            pulls = [(weights @ (k == x.T)).T + self.field[sites, k] for k in range(self.states)]
             x[:, sites] = self._choose(np.stack(pulls))
         return x
 

@@ -18,7 +18,7 @@ class Coordinates:
     """Maps (variables, rows) coordinates to values.
 
     A bounded real is stretched over the whole line by a logarithm or a logit. A variable with few states is
-    a *label*: its coordinate is a position in the list of states, and wraps around. Integers stay as they are.
+    a *label*: its coordinate is a position in the list of states, and wraps around. Integers are kept.
     """
 
     def __init__(self, supports: Sequence[Support]) -> None:
@@ -71,6 +71,6 @@ class Coordinates:
         return torch.where(inside, x, self.safe), log_jacobian.masked_fill(~inside, -math.inf)
 
     def interior(self, x: Tensor) -> Tensor:
-        """Which values are in range. The ends of a real interval are left out: a density may blow up there."""
+        """Which values are in range. The ends of a real interval are not: a density may blow up there."""
         low, high = self.low.to(x.dtype), self.high.to(x.dtype)
         return torch.where(self.real, (x > low) & (x < high), (x >= low) & (x <= high))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..base import Model
 
 _BLOCK_CELLS = 2**16
-_ROUGH_WORK = 10_000_000  # for each of the three stages, in the units of `Target.work`
+_ROUGH_WORK = 7_000_000  # for each of the three stages, in the units of `Target.work`
 _FEWEST_SWEEPS = 40  # time for some chain to stumble on another mode
 _MOST_SWEEPS = 1500
 _LONGEST_MEMORY = 250
@@ -59,14 +59,20 @@ def _start(target: Target, chains: int, rng: torch.Generator, rough: bool) -> tu
     target.log_prob(target.coordinates.values(first_guess(target, 1))[0].repeat(1, 3))
     places: list[Place] = []
     for sign in (1, -1):
-        places.append(locate(target, first_guess(target, sign), _ROUGH_WORK if rough else math.inf))
+        places.append(
+            locate(target, first_guess(target, sign), target.work + _ROUGH_WORK if rough else math.inf)
+        )
         _check_numbers(target, surroundings(target, places[-1], 16, rng))
         if rough and target.log_density(places[0].centre) > FORBIDDEN:
             break
     centres = torch.cat([place.centre for place in places], 1)
     heights = target.log_density(centres)
     worthy = centres[:, heights >= heights.max() - 10 - 4 * target.p]
-    return worthy[:, torch.arange(chains) % worthy.shape[1]], places[heights.argmax()].width
+    u, width = worthy[:, torch.arange(chains) % worthy.shape[1]], places[heights.argmax()].width
+    if rough:  # a long row gets too few sweeps to spread out from one point
+        scattered = u + width * target.coordinates.real * torch.randn(u.shape, generator=rng)
+        u = torch.where(target.log_density(scattered) > heights.max() - 20 * target.p, scattered, u)
+    return u, width
 
 
 def _check_numbers(target: Target, u: Tensor) -> None:
@@ -81,8 +87,9 @@ def _check_numbers(target: Target, u: Tensor) -> None:
             if cliques:
                 culprit, values = f"The log_potential on variables {cliques[0]}", row[cliques[0]]
         raise ValueError(
-            f"{culprit} returned {float(log_prob[bad[0, 0]])} at {show_values(values)}. It must return a number "
-            "or -inf everywhere in the supports; narrow them with support= if it cannot."
+            f"{culprit} returned {float(log_prob[bad[0, 0]])} at {show_values(values)}. "
+            "It must return a number or -inf everywhere in the supports; "
+            "narrow them with support= if it cannot."
         )
 
 
@@ -108,7 +115,8 @@ def _warm_up(moves: Moves, u: Tensor, rough: bool) -> tuple[Tensor, int]:
     """The settled trial chains, and how many sweeps they take to forget their state."""
     target, chains = moves.target, u.shape[1]
     stop = target.work + _ROUGH_WORK if rough else math.inf
-    sweeps, settled = 0, []
+    sweeps = 0
+    settled: list[int] = []
     while sweeps < _MOST_SWEEPS:
         frame = u.median(1, keepdim=True).values, moves.spread.maximum(~target.coordinates.real)
         before = _summaries(target, u, *frame)

@@ -44,12 +44,12 @@ def locate(target: Target, u: Tensor, most_work: float) -> Place:
                 u[block.sites], steps.gather(1, best) * (gain > _WORTH_A_MOVE)
             )
             largest = max(largest, float(gain.max()))
+            if target.work > most_work:
+                return Place(u, width)
         if largest <= _WORTH_A_MOVE:
             break
         if curved and (largest > 100 or attempt > 2):
             u = _follow_ridges(target, u, most_work)
-        if target.work > most_work:
-            break
     return Place(u, width)
 
 
@@ -58,7 +58,7 @@ def locate_jointly(target: Target, u: Tensor) -> Place:
     u, steps = _slide(target, u), _ladder(0)
     zigzag = (torch.arange(target.p)[:, None] % 2 * 2 - 1) * ~target.coordinates.label
     gains = target.log_density(target.coordinates.move(u, zigzag * steps)) - target.log_density(u)
-    return Place(u, _width(gains[None] / min(target.p, 16), steps).expand_as(u))
+    return Place(u, _width(gains[None] / max(1, int(zigzag.count_nonzero())), steps).expand_as(u))
 
 
 def surroundings(target: Target, place: Place, n: int, rng: torch.Generator, stretch: float = 1.0) -> Tensor:

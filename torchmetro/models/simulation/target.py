@@ -132,8 +132,9 @@ class Target:
             for factor, cliques, owners in block.cliques:
                 before, after = (_floored(self.lenient_terms(factor, cliques, y)) for y in (x, moved))
                 gains.index_add_(0, owners, after - before)
-        if log_jacobian is not None:
-            gains += log_jacobian - block.coordinates.values(u[block.sites])[1]
+        old_log_jacobian = block.coordinates.values(u[block.sites])[1]
+        if log_jacobian is not None and old_log_jacobian is not None:
+            gains += log_jacobian - old_log_jacobian
         return gains
 
     def _black_box_gains(self, sites: Tensor, x: Tensor, new: Tensor) -> Tensor:
