@@ -51,11 +51,9 @@ class Scores:
 
 
 def mean_and_error(values):
-    if np.isnan(values).any():
+    if len(values) < 2 or np.isnan(values).any():
         return ""
-    return (
-        f"{values.mean():.3f} ± {values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else np.nan:.3f}"
-    )
+    return f"{values.mean():.3f} ± {values.std(ddof=1) / len(values) ** 0.5:.3f}"
 
 
 def timed(function, *arguments, **options):

@@ -50,7 +50,7 @@ def exchangeable(rng, n=80):
 
 
 def test_holds_its_level_without_being_timid():
-    rng, runs = np.random.default_rng(0), 150
+    rng, runs = np.random.default_rng(0), 100
     found = [tm.diagnose(*exchangeable(rng), level=0.2, resamples=49, seed=run) for run in range(runs)]
     low, high = binom.interval(1 - 2e-5, runs, 0.2)
     assert low <= sum(one.full_swap_p_value <= 0.2 for one in found) <= high

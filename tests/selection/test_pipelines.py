@@ -6,13 +6,22 @@ import pytest
 import torch
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils import estimator_checks
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchmetro as tm
 from torchmetro.selection.selector import KnockoffSelector
 
 MODEL = tm.GaussianChain([0.4] * 15)
+
+
+class Shuffled:
+    """Takes any table, and spares the hundred model fits that check_estimator would otherwise cost."""
+
+    def sample(self, X, seed=None):
+        Xk = X.copy()
+        Xk[:] = np.random.default_rng(seed).permutation(np.asarray(X))
+        return Xk
 
 
 def rows_in_order(loader):
@@ -63,8 +72,14 @@ def test_labels_get_the_codes_of_the_model():
 
 @pytest.mark.filterwarnings("ignore:No features were selected", "ignore::sklearn.exceptions.SkipTestWarning")
 def test_the_selector_passes_check_estimator():
-    results = check_estimator(KnockoffSelector())
+    results = estimator_checks.check_estimator(KnockoffSelector(sampler=Shuffled(), statistic=Ridge()))
     assert sum(result["status"] == "passed" for result in results) > 30
+
+
+@pytest.mark.filterwarnings("ignore:No features were selected")
+@pytest.mark.parametrize("check", ["check_fit2d_1sample", "check_fit2d_1feature", "check_fit_idempotent"])
+def test_the_default_selector_passes_the_checks_that_reach_the_model(check):
+    getattr(estimator_checks, check)("KnockoffSelector", KnockoffSelector())
 
 
 def test_the_selector_works_in_a_pipeline():

@@ -80,6 +80,13 @@ def test_a_statistic_that_always_favours_one_side_gets_fair_signs():
     assert abs(W.sum()) < 4 * 1600**0.5
 
 
+def test_the_lasso_discounts_near_copies():
+    X, Xk, y = independent(2000)
+    Xk[:, 0] = X[:, 0] + 0.01 * Xk[:, 0]
+    W = tm.LassoStatistic()(X, Xk, y, seed=0)
+    assert abs(W[0]) < 0.2 * W[1]
+
+
 def test_units_do_not_matter():
     X, Xk, y = independent()
     scale, shift = np.array([1e-6, 1e6, 1, 1, 1, 1]), np.array([0, 0, 1e6, 0, 0, 0])
