@@ -1,5 +1,6 @@
 """Supports, factors and the model families."""
 
+from . import network, network_warped  # noqa: F401  (so that `load` knows the fitted families)
 from .base import Model
 from .chains import AsymmetricChain, GaussianChain, StudentTChain
 from .factors import Factor, FactorGraph
