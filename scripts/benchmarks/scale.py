@@ -25,7 +25,7 @@ SIMULATED_ROWS = 20_000
 
 def measure(device: str, quick: bool) -> list[tuple[str, str, str]]:
     """Rows of (workload, measured, target)."""
-    rows = 40_000 if quick else 1_000_000
+    rows = 32_768 if quick else 1_000_000
     shard_rows = 4096 if quick else 0
     with tempfile.TemporaryDirectory() as folder:
         _simulate(Path(folder) / "X.npy", rows)

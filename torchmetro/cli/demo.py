@@ -12,7 +12,6 @@ from .. import diagnostics, fitting, gaussian, selection
 from ..sampler import Metro
 from .commands import own_device
 
-_FDR = 0.1
 _SIMULATED_ROWS = 600
 
 
@@ -46,8 +45,8 @@ def demo(arguments: Namespace) -> None:
     if not real.passed:
         print("The model misses some of the images' structure, so the FDR below is approximate.")
 
-    print("\nWhich pixels tell even digits from odd ones, given all the others?", flush=True)
-    print(selection.select(X, digit % 2, fdr=_FDR, sampler=sampler, seed=seed))
+    print("\nWhich pixels tell the ten digits apart, given all the others?", flush=True)
+    print(selection.select(X, digit, fdr=0.1, sampler=sampler, seed=seed))
 
 
 def _verdict(diagnosis: Any) -> str:

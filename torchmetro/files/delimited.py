@@ -21,13 +21,19 @@ _FORMULA = r"(?s)^\s*([=@].|[+-].*[\pL\pN])"
 def encode_header(names: Sequence[str], delimiter: str) -> bytes:
     text = io.StringIO()
     # An empty name would vanish between spaces.
-    quoting = csv.QUOTE_ALL if "" in names else csv.QUOTE_MINIMAL
-    writer = csv.writer(text, delimiter=delimiter, quoting=quoting)
+    writer = csv.writer(
+        text, delimiter=delimiter, quoting=csv.QUOTE_ALL if "" in names else csv.QUOTE_MINIMAL
+    )
     writer.writerow(_guard(pa.array(names, pa.string())).to_pylist())
     return text.getvalue().removesuffix("\r\n").encode() + b"\n"
 
 
 def encode_rows(table: pa.Table, delimiter: str) -> bytes:
+    for field in table.schema:
+        if pa.types.is_nested(field.type):
+            raise ValueError(
+                f"Text cannot hold column {field.name!r}, a {field.type}. Write .parquet, or drop it."
+            )
     guarded = pa.table([_guard(column) for column in table.columns], table.column_names)
     sink = io.BytesIO()
     pyarrow.csv.write_csv(guarded, sink, pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter))

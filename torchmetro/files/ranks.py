@@ -21,7 +21,8 @@ class Ranks:
 
     def __init__(self, group: Any = None, timeout: float = float("inf")) -> None:
         self._group, self._round = group, min(_ROUND_SECONDS, timeout / 4)
-        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+        self.rank: int = 0 if group is None else group.rank()
+        self.size: int = 1 if group is None else group.size()
 
     def each(self, task: Callable[[], T]) -> list[T]:
         """Run `task` on every rank and share the results. An error on any rank is raised on all."""

@@ -179,9 +179,10 @@ class ParquetSource(FileSource):
 class IterableSource(Source):
     def __init__(self, batches: Iterable[Any]) -> None:
         self._batches = (_as_batch(batch, "Each batch") for batch in batches)
-        self._first, index = next((pair for pair in self._batches if len(pair[0])), (None, []))
-        if self._first is None:
+        first = next((pair for pair in self._batches if len(pair[0])), None)
+        if first is None:
             raise ValueError("The input has no rows.")
+        self._first, index = first
         super().__init__("The input", _names(self._first))
         self.named, self.index = not is_array(self._first), index
 

@@ -43,7 +43,7 @@ class TextSource(FileSource):
             raise ValueError(f"{self.label} has no rows below its column names.")
         survey.refuse_totals()
         numeric = [j for j, name in enumerate(self.names) if name in modelled and not modelled[name]]
-        decimal = self._decimal = self._decimal or survey.decimal(numeric, self.delimiter)
+        decimal = self._decimal = self._decimal or survey.decimal(numeric, self._layout.delimiter)
 
         self._readers: dict[int, Callable[[pa.Array], pa.Array]] = {}
         for j, name in enumerate(self.names):
