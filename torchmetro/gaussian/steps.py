@@ -12,7 +12,8 @@ from .completion import Completion
 from .matrices import congruent
 from .s_vectors import white_root
 
-_GAP = 1e-3  # a proposal gains nothing from a closer SDP optimum
+# A proposal gains nothing from a closer SDP optimum. On many columns, the last steps cost most of the set-up.
+_GAP, _ROUGH_GAP, _MANY_COLUMNS = 1e-3, 2e-2, 10_000
 _SHRINK = 1 - 1e-4  # keeps 2S - SQS away from singular, and forgives another solver's rounding
 
 
@@ -32,7 +33,8 @@ def factor_steps(completion: Completion, free: np.ndarray, units: np.ndarray, s:
     precision, blocks = completion.precision[:, free], Blocks(units)
     if isinstance(s, str):
         colour = blocks.map(np.linalg.cholesky, lambda i, j: completion.correlation(free[i], free[j]))
-        root = colour @ white_root(congruent(precision, colour), blocks, s, _GAP)
+        gap = _GAP if len(free) <= _MANY_COLUMNS else _ROUGH_GAP
+        root = colour @ white_root(congruent(precision, colour), blocks, s, gap)
         root = blocks.map(_triangular, entries_of(root.tocsr()))
     else:
         root = diagonal(np.sqrt(s))
