@@ -15,7 +15,7 @@ from .._tables import Table, read_table
 from ..models.base import Model
 from ..models.network_report import FitReport, Score
 from ..models.network_warped import Warped
-from ..models.support import Support
+from ..models.support import Finite, Support
 from .atoms import spread_atoms
 from .candidate import Candidate, Problem, Trial
 from .columns import MAX_COLUMNS, Reading, read_columns
@@ -81,7 +81,7 @@ def fit(
 
     def contest(readings: list[Reading], families: dict[str, Candidate]) -> _Contest:
         kinds, supports, _, _ = zip(*readings, strict=True)
-        cells = max_cells or _affordable_cells(len(rows), supports)
+        cells = max_cells or _affordable_cells(len(rows), supports, max_width)
         problem = Problem(kinds, supports, ((),) * len(kinds), max_width, cells, seed)
         return _Contest(problem, readings, rows, families)
 
@@ -163,9 +163,11 @@ def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str
     return {family: _FAMILIES[family][0]}
 
 
-def _affordable_cells(n: int, supports: tuple[Support, ...]) -> int:
-    """Three continuous columns or twelve binary ones to a bag: more on a tiny table, fewer on a vast one."""
-    p = len(supports)
-    if n * p <= 6_000 and not any(32 < support.size < math.inf for support in supports):
-        return 17**4
-    return min(5_000, 2**25 // p)
+def _affordable_cells(n: int, supports: tuple[Support, ...], max_width: int | None) -> int:
+    """Three numeric columns or twelve binary ones to a bag: more on a tiny table, fewer on a large one."""
+    p, most_values = len(supports), max(one.size if isinstance(one, Finite) else 0 for one in supports)
+    if n * p <= 16_000 and most_values <= 32:
+        return 2**15
+    # Columns of few values still get many parents in a smaller bag.
+    thrifty = max_width is None and all(one.size <= 4 for one in supports)
+    return min(5_000, max(2**31 // (n * p), 1_024) if thrifty else 5_000, 2**25 // p)

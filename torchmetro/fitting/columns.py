@@ -41,7 +41,7 @@ def position(table: Table, column: Hashable, argument: str) -> int:
 def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[Reading]:
     given = _given_types(table, types)
     tallies = [np.unique(column, return_counts=True) for column in rows.T]
-    ceiling = _shared_ceiling(tallies)
+    scale = _shared_scale(tallies)
     readings = []
     for j, ((values, counts), dtype) in enumerate(zip(tallies, table.dtypes(), strict=True)):
         labelled = table.schema.categories[j] is not None
@@ -54,7 +54,7 @@ def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[Reading]:
                 f"X's {table.column(j)} has a different label in every row, like an identifier. "
                 "Drop it, or make it the index."
             )
-        reading = _read(values, counts, given.get(j, "categorical" if labelled else None), ceiling, dtype)
+        reading = _read(values, counts, given.get(j, "categorical" if labelled else None), scale, dtype)
         if isinstance(reading.support, Finite) and reading.support.size > MAX_CATEGORIES:
             raise ValueError(
                 f"X's {table.column(j)} has {len(values):,} categories and the limit is {MAX_CATEGORIES:,}. "
@@ -110,16 +110,18 @@ def _is_whole(values: np.ndarray) -> bool:
     return bool((values == np.floor(values)).all())
 
 
-def _shared_ceiling(tallies: list[tuple[np.ndarray, np.ndarray]]) -> float | None:
-    """The top of a scale that the columns share, as genotypes and pixels do."""
-    small = [(v[-1], c[-1]) for v, c in tallies if v[0] >= 0 and 1 < v[-1] < _FEW_VALUES and _is_whole(v)]
-    top = max((value for value, _ in small), default=None)
-    reached = [count for value, count in small if value == top]
-    return top if len(reached) >= max(3, len(small) / 4) and sum(reached) >= 20 else None
+def _shared_scale(tallies: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | None:
+    """The values of a scale whose top many columns reach, as genotypes, ratings and pixels do."""
+    small = [(v, c) for v, c in tallies if v[0] >= 0 and 1 < v[-1] < _FEW_VALUES and _is_whole(v)]
+    top = max((values[-1] for values, _ in small), default=0)
+    reached = [counts[-1] for values, counts in small if values[-1] == top]
+    if len(reached) < max(3, len(small) / 4) or sum(reached) < 20:
+        return None
+    return np.arange(min(values[0] for values, _ in small), top + 1)
 
 
 def _read(
-    values: np.ndarray, counts: np.ndarray, kind: str | None, ceiling: float | None, dtype: np.dtype
+    values: np.ndarray, counts: np.ndarray, kind: str | None, scale: np.ndarray | None, dtype: np.dtype
 ) -> Reading:
     if len(values) == 1:
         return Reading("constant", Finite(values))
@@ -132,10 +134,11 @@ def _read(
     if kind is None:
         if len(values) == 2 and (whole or counts.min() > 1):
             return Reading("categorical", Finite(values))
-        if (levels := _levels(values, counts, whole, ceiling)) is not None:
+        if (levels := _levels(values, counts, whole, scale)) is not None:
             return Reading("ordinal", Finite(levels))
     if whole or kind == "count":
-        return Reading("count", Integers(0 if values[0] >= 0 else -math.inf))
+        low, high = _whole_range(dtype)
+        return Reading("count", Integers(0 if values[0] >= 0 else min(low, values[0]), max(high, values[-1])))
     atoms = _atoms(values, counts)
     if not len(atoms):
         return Reading("continuous", _interval(values, counts))
@@ -145,7 +148,16 @@ def _read(
     return Reading("spread", Real(low, high), tuple(atoms))
 
 
-def _levels(values: np.ndarray, counts: np.ndarray, whole: bool, ceiling: float | None) -> np.ndarray | None:
+def _whole_range(dtype: np.dtype) -> tuple[float, float]:
+    """Knockoffs come back in the column's dtype, so a narrow one bounds them."""
+    if dtype.itemsize >= 4:
+        return -math.inf, math.inf
+    return (-256, 256) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+def _levels(
+    values: np.ndarray, counts: np.ndarray, whole: bool, scale: np.ndarray | None
+) -> np.ndarray | None:
     """The values of a numeric column that takes only a few, or None if new rows may well bring others."""
     if len(values) > _FEW_VALUES:
         return None
@@ -153,15 +165,17 @@ def _levels(values: np.ndarray, counts: np.ndarray, whole: bool, ceiling: float 
         return values if (counts == 1).sum() <= len(values) / 4 and counts.sum() >= 3 * len(values) else None
 
     def closed(last: int, previous: int) -> bool:
-        return last >= 20 or last >= max(_COMMON, previous / 2)
+        """Whether a tail that went on like this would have been seen."""
+        return last * min(last / previous, 1) >= 8
 
+    on_scale = scale is not None and scale[0] <= values[0] and values[-1] <= scale[-1]
     if closed(counts[-1], counts[-2]) and (values[0] == 0 or closed(counts[0], counts[1])):
         if counts.min() >= _COMMON:
             return values
-        if values[-1] - values[0] < _FEW_VALUES and (ceiling is None or values[-1] >= ceiling):
+        if values[-1] - values[0] < _FEW_VALUES and not on_scale:
             return np.arange(values[0], values[-1] + 1)
-    if ceiling is not None and values[0] >= 0 and values[-1] <= ceiling:
-        return np.arange(ceiling + 1)
+    if on_scale:
+        return scale
     # Levels far apart are not the tail of a count.
     return values if np.diff(values).min() > 1 and counts.min() > 1 else None
 

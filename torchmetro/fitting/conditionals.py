@@ -13,6 +13,7 @@ from .encoding import Column
 from .regression import Regression, Solution, degrees_of_freedom, solve
 
 _LARGEST_TABLE = 2**16
+_ROUGH_STEPS, _STEPS = 3, 12
 _CELLS = 2**24  # in the designs that are held at one time
 # How many rows a regression's prediction may be worth, against the counts in one cell of a table.
 _PRIOR_ROWS = np.array([0.5, 2, 8, 32, 128, 1e5])
@@ -63,13 +64,17 @@ def _fit(families: list[_Family], penalty: float) -> list[Node]:
         if family.parents or not family.child.finite:
             options = family.child.laws()
             owners, laws = owners + [i] * len(options), laws + options
-    solutions = solve([_regression(families[i], law) for i, law in zip(owners, laws, strict=True)], penalty)
+    regressions = [_regression(families[i], law) for i, law in zip(owners, laws, strict=True)]
+    # The cuts of an ordered law depend on its coefficients, and they on the cuts.
     ordered = [k for k, law in enumerate(laws) if law.law == "logistic"]
+    for k, rough in zip(
+        ordered, solve([regressions[k] for k in ordered], penalty, _ROUGH_STEPS), strict=True
+    ):
+        laws[k] = _calibrate(families[owners[k]], laws[k], rough)
+        regressions[k] = _regression(families[owners[k]], laws[k])._replace(start=rough.coefficients)
+    solutions = solve(regressions, penalty, _STEPS)
     for k in ordered:
         laws[k] = _calibrate(families[owners[k]], laws[k], solutions[k])
-    again = [_regression(families[owners[k]], laws[k])._replace(start=solutions[k][0]) for k in ordered]
-    for k, solution in zip(ordered, solve(again, penalty), strict=True):
-        solutions[k], laws[k] = solution, _calibrate(families[owners[k]], laws[k], solution)
     best: dict[int, tuple[float, Node, Solution]] = {}
     for i, law, solution in zip(owners, laws, solutions, strict=True):
         merit = solution.objective + _allowance(families[i], law, solution)

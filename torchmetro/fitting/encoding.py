@@ -12,7 +12,7 @@ from ..models.support import Finite, Support
 from .candidate import Problem
 from .scales import scale_of, straight_scores
 
-_LATTICE = 17  # points that the sampler gives a variable with infinitely many values
+_LATTICE = 13  # points that the default proposal gives a variable with infinitely many values
 _MOST_UNORDERED = 10  # ordinal columns with no more values than this may well be codes of categories
 
 
@@ -30,8 +30,9 @@ class Column:
 
     @cached_property
     def moments(self) -> tuple[float, float]:
-        mean = np.average(self.values, weights=self.weights)
-        sd = math.sqrt(np.average((self.values - mean) ** 2, weights=self.weights))
+        shares = self.weights / self.weights.sum()
+        mean = shares @ self.values
+        sd = math.sqrt(shares @ (self.values - mean) ** 2)
         return mean, sd if sd > 1e-15 * abs(mean) else abs(mean) or 1.0
 
     @cached_property

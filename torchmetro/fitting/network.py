@@ -45,7 +45,9 @@ def fit_network(
     if like is not None:
         structure = Structure(like._order.tolist(), [node.parents for node in like._nodes])
     else:
-        structure = Grower(columns, problem.max_cells).grow(width).pruned(settings.threshold)
+        structure = (
+            Grower(columns, problem.max_cells).grow(width, triangulate=False).pruned(settings.threshold)
+        )
     return _network(columns, structure, settings.penalty)
 
 
@@ -62,11 +64,12 @@ class _Fold:
     ) -> None:
         self._problem, self._held_out, self._given = problem, held_out, given
         self.columns = encode(problem, train)
-        self._grow = cache(Grower(self.columns, problem.max_cells).grow)
+        self.grower = Grower(self.columns, problem.max_cells)
+        self.grow = cache(self.grower.grow)
         self._scores: dict[tuple[tuple[tuple[int, ...], ...], float], np.ndarray] = {}
 
     def scores(self, settings: _Settings) -> np.ndarray:
-        parents = tuple((self._given or self._grow(settings.width).pruned(settings.threshold)).parents)
+        parents = tuple((self._given or self.grow(settings.width).pruned(settings.threshold)).parents)
         if (key := (parents, settings.penalty)) not in self._scores:
             nodes = fit_conditionals(self.columns, parents, settings.penalty)
             factors = network_factors(nodes, self._problem.supports)
@@ -93,8 +96,7 @@ def network_candidate(
             out = slice(turn * held, (turn + 1) * held)
             folds.append(_Fold(problem, np.r_[np.delete(train, out, 0), held_out], train[out], given))
         if given is None:
-            widest = _widest(problem, folds[0].columns)
-            chosen = _Settings(_choose_width(lambda width: scores(_Settings(width)), widest, train.shape[1]))
+            chosen = _Settings(_choose_width(lambda width: scores(_Settings(width)), problem, folds[0]))
         for stronger in _STRONGER if given is not None or chosen.width else ():
             other = _Settings(chosen.width, *stronger)
             if scores(other).mean() <= scores(chosen).mean():
@@ -102,9 +104,12 @@ def network_candidate(
             chosen = other
 
     def refit(rows: np.ndarray) -> Network:
-        everything = encode(problem, rows)
-        grown = given or Grower(everything, problem.max_cells).grow(chosen.width).pruned(chosen.threshold)
-        return _network(everything, grown, chosen.penalty)
+        columns = encode(problem, rows)
+        if given is not None:
+            return _network(columns, given, chosen.penalty)
+        useful = folds[0].grow(chosen.width).triangulated
+        growth = Grower(columns, problem.max_cells).grow(chosen.width, triangulate=useful)
+        return _network(columns, growth.pruned(chosen.threshold), chosen.penalty)
 
     shape = "the given graph" if given else f"width up to {chosen.width}"
     return Trial(folds[0].scores(chosen), f"{shape}, penalty {chosen.penalty:g}", refit)
@@ -116,13 +121,14 @@ def _widest(problem: Problem, columns: list[Column]) -> int:
     return max(0, widest if problem.max_width is None else min(widest, problem.max_width))
 
 
-def _choose_width(scores: Callable[[int], np.ndarray], widest: int, p: int) -> int:
+def _choose_width(scores: Callable[[int], np.ndarray], problem: Problem, fold: _Fold) -> int:
     """Climb in strides while each gains a standard error, and look into the gaps between the narrow ones."""
 
     def gains(wide: int, narrow: int) -> bool:
         gain = scores(wide) - scores(narrow)
         return bool(gain.mean() > gain.std() / math.sqrt(len(gain)))
 
+    widest, p = _widest(problem, fold.columns), len(fold.columns)
     below = width = 0
     for above in sorted({min(stride, widest) for stride in (*_STRIDES, widest)} - {0}):
         if width == _STRIDES[-1] and (scores(width) - scores(below)).mean() < _WORTH_WIDENING * p:
@@ -131,7 +137,10 @@ def _choose_width(scores: Callable[[int], np.ndarray], widest: int, p: int) -> i
             below, width = width, above
         elif above > 1:  # a tree can miss what two parents show
             if width < 4 and width < (between := (width + above) // 2) and gains(between, width):
-                return between
+                below, width = between, between
             break
-    between = (below + width) // 2
-    return between if below < between and width <= 4 and not gains(width, between) else width
+    if width <= 4 and below < (between := (below + width) // 2) and not gains(width, between):
+        width = between
+    # A grid gains little until its whole width fits.
+    whole = fold.grower.triangulation if widest > max(width, 1) else None
+    return whole.width if whole and width < whole.width <= widest and gains(whole.width, width) else width

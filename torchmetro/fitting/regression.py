@@ -13,8 +13,7 @@ _CELLS = 2**18  # in one batch of designs
 _CORNER = 0.3  # the penalty is quadratic below this size of coefficient and linear above it
 _INTERCEPT_PENALTY = 0.3
 _SPREAD_PENALTY = 4.0  # relative to that on locations: spreads are harder to learn
-_TOLERANCE = 0.05  # nats
-_ITERATIONS = 30
+_TOLERANCE = 0.3  # nats
 
 
 class Regression(NamedTuple):
@@ -37,10 +36,15 @@ def degrees_of_freedom(output: np.ndarray) -> np.ndarray:
     return 2 + 20 * np.exp(output.clip(-6, 3))
 
 
-def solve(regressions: Sequence[Regression], penalty: float) -> list[Solution]:
+def solve(regressions: Sequence[Regression], penalty: float, steps: int) -> list[Solution]:
     def key(i: int) -> tuple[str, int, int, int]:
         one = regressions[i]
-        return one.law, one.outputs, len(one.weights).bit_length(), len(one.design).bit_length()
+        return (
+            one.law,
+            one.outputs,
+            (len(one.weights) // 128).bit_length(),
+            (len(one.design) // 8).bit_length(),
+        )
 
     alike: dict[tuple[str, int, int, int], list[int]] = {}
     for i in range(len(regressions)):
@@ -52,7 +56,9 @@ def solve(regressions: Sequence[Regression], penalty: float) -> list[Solution]:
         size = max(1, _CELLS // (len(largest.weights) * max(len(largest.design), largest.outputs)))
         for first in range(0, len(members), size):
             batch = members[first : first + size]
-            solutions.update(zip(batch, _solve_batch([regressions[i] for i in batch], penalty), strict=True))
+            solutions.update(
+                zip(batch, _solve_batch([regressions[i] for i in batch], penalty, steps), strict=True)
+            )
     return [solutions[i] for i in range(len(regressions))]
 
 
@@ -63,7 +69,7 @@ def _padded(arrays: Sequence[np.ndarray], fill: float = 0.0) -> np.ndarray:
     return result
 
 
-def _solve_batch(batch: Sequence[Regression], penalty: float) -> list[Solution]:
+def _solve_batch(batch: Sequence[Regression], penalty: float, steps: int) -> list[Solution]:
     law = batch[0].law
     design, weights = _padded([one.design for one in batch]), _padded([one.weights for one in batch])
     response = _padded([one.response for one in batch], 1.0)
@@ -77,7 +83,7 @@ def _solve_batch(batch: Sequence[Regression], penalty: float) -> list[Solution]:
     strength[:, 0] = _INTERCEPT_PENALTY
     objective, direction = np.full(len(batch), -np.inf), np.zeros_like(theta)
     active = np.arange(len(batch))
-    for _ in range(_ITERATIONS):
+    for _ in range(steps):
         trial = theta[active] + direction[active]
         size = np.sqrt(trial**2 + _CORNER**2)
         step = _softmax_step if law == "softmax" else _latent_step

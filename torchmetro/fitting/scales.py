@@ -59,7 +59,7 @@ def scale_of(
             knots, scores = knots + np.array([-0.01, 0.01]) * (abs(knots[0]) or 1), np.array([-0.5, 0.5])
         knots, first = np.unique(knots, return_index=True)
         scores = np.maximum.accumulate(scores[first]) + 1e-3 * np.arange(len(knots))
-    knots, scores = with_tails(knots, scores, support)
+    knots, scores = _with_tails(knots, scores, support)
     flat = np.isin(knots, [low for low, _ in flats])
     centres = np.interp(knots, distinct, middles)
     for start in np.flatnonzero(flat):
@@ -67,13 +67,14 @@ def scale_of(
     return Scale(knots, scores, centres, flat.astype(float))
 
 
-def with_tails(knots: np.ndarray, scores: np.ndarray, support: Support) -> tuple[np.ndarray, np.ndarray]:
+def _with_tails(knots: np.ndarray, scores: np.ndarray, support: Support) -> tuple[np.ndarray, np.ndarray]:
     """Extend a scale from the data's range over the whole support."""
     whole = isinstance(support, Integers)
-    high_knots, high_scores = _tail(knots, scores, support.high, whole)
+    high = support.high + whole  # where the last whole number's cell ends
+    high_knots, high_scores = _tail(knots, scores, high, whole)
     low_knots, low_scores = _tail(-knots[::-1], -scores[::-1], -support.low, whole)
     knots, scores = np.r_[-low_knots[::-1], knots, high_knots], np.r_[-low_scores[::-1], scores, high_scores]
-    scores[knots == support.low], scores[knots == support.high] = -FAR, FAR
+    scores[knots == support.low], scores[knots == high] = -FAR, FAR
     return knots, scores
 
 
@@ -105,4 +106,5 @@ def straight_scores(scale: Scale, values: np.ndarray, mean: float, sd: float) ->
     if scale.scores[-1] == FAR:
         near = np.flatnonzero(scale.knots > values.max())[::-1][: len(_CLOSED_SCORES)]
         scores[near] += _CLOSED_SCORES[::-1][: len(near)]
-    return scores
+    # Knots such as 1e-30 and 1e-20 must not round to one score.
+    return scores + 1e-9 * np.arange(len(scores))

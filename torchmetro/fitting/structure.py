@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ..graph import Elimination, eliminate, estimate_width
 from .encoding import Column, summaries
 
 _RIDGE = 1e-4
-_LARGEST_MATRIX = 2**25
+_LARGEST_MATRIX, _LARGEST_INVERSE = 2**25, 2**22
 _OTHERS = 0.5  # the weight of what a member is worth to other children, against its worth to one's own
 
 
@@ -29,6 +30,8 @@ class Growth(NamedTuple):
     order: list[int]
     cliques: np.ndarray  # (p, width): the parents on offer to each column, padded with -1
     merits: np.ndarray  # the nats that each earns beyond chance
+    worth: float  # the sum of those, where positive
+    triangulated: bool = False
 
     def pruned(self, threshold: float) -> Structure:
         kept = zip(self.cliques, self.merits > threshold, strict=True)
@@ -60,7 +63,40 @@ class Grower:
                 len(some), self._d, -1, self._d
             )
 
-    def grow(self, width: int) -> Growth:
+    def grow(self, width: int, *, triangulate: bool = True) -> Growth:
+        """The greedy k-tree, unless the triangulation fits and scores better."""
+        greedy = self._greedy(width)
+        if not (triangulate and width > 1 and (whole := self.triangulation) and whole.width <= width):
+            return greedy
+        other = self._ranked(whole.order[::-1].tolist(), whole.later)._replace(triangulated=True)
+        return max(greedy, other, key=lambda growth: growth.worth)
+
+    @cached_property
+    def triangulation(self) -> Elimination | None:
+        """That of the graph of clear partial correlations, if its bags are small enough.
+
+        Greedy growth cannot close a long cycle, as in a ring or a grid: it has no reason to keep the far end
+        in its bags.
+        """
+        from scipy.special import chdtri
+
+        p, d = self._p, self._d
+        if (p * d) ** 2 > _LARGEST_INVERSE or self._n < 2 * self._ranks.sum() or p < 4:
+            return None
+        precision = np.linalg.inv(self._rows(np.arange(p)).reshape(p * d, -1) + 0.01 * np.eye(p * d))
+        squares = precision**2 / np.outer(precision.diagonal(), precision.diagonal())
+        evidence = squares.reshape(p, d, p, d).sum((1, 3)) * (self._n - self._ranks.sum())
+        critical = chdtri(np.maximum(np.arange(d * d + 1), 1), 0.2 / p**2)
+        edges = np.argwhere(np.triu(evidence > critical[np.outer(self._ranks, self._ranks)], 1))
+        limit = int(self._log_cells / math.log(2)) - 1
+        if not 4 <= len(edges) <= 6 * p or estimate_width(p, edges) > 1.5 * limit:
+            return None
+        if (whole := eliminate(p, edges, log_sizes=self._log_sizes, limit=limit)) is None:
+            return None
+        log_cells = self._log_sizes + (self._log_sizes[whole.later] * (whole.later >= 0)).sum(1)
+        return whole if log_cells.max() <= self._log_cells else None
+
+    def _greedy(self, width: int) -> Growth:
         order, cliques = np.flatnonzero(self._ranks == 0).tolist(), np.full((self._p, width), -1)
         waiting, gains = self._ranks > 0, np.zeros(self._p)
         if width == 0:
@@ -72,7 +108,7 @@ class Grower:
             waiting[child] = False
             bag = np.append(cliques[child][cliques[child] >= 0], child)
             self._offer(bag, candidates[candidates != child], gains, cliques)
-        return Growth(order, cliques, self._merits(cliques))
+        return self._ranked(order, cliques)
 
     def _offer(self, bag: np.ndarray, children: np.ndarray, gains: np.ndarray, cliques: np.ndarray) -> None:
         """Give each child the best part of `bag` that it has room for, if that beats what it has."""
@@ -108,9 +144,9 @@ class Grower:
         for member in set(worst[better & ~fits].tolist()):
             self._offer(rests[member], children[better & ~fits & (worst == member)], gains, cliques)
 
-    def _merits(self, cliques: np.ndarray) -> np.ndarray:
+    def _ranked(self, order: list[int], cliques: np.ndarray) -> Growth:
         """Drop each column's weakest parent until none is left, noting the threshold at which each goes."""
-        merits, d = np.full(cliques.shape, -np.inf), self._d
+        merits, worth, d = np.full(cliques.shape, -np.inf), 0.0, self._d
         for children in np.array_split(np.arange(self._p), cliques.size * d * d // 2**14 + 1):
             slots = np.where(cliques[children] >= 0, cliques[children], children[:, None])
             members = np.column_stack([slots, children])
@@ -131,8 +167,9 @@ class Grower:
                 surplus = np.where(left, (nats - terms / 2) / np.sqrt(terms), np.inf)
                 some, weakest = left.any(1), surplus.argmin(1)
                 level = np.maximum(level, surplus.min(1))
+                worth += (surplus * np.sqrt(terms))[some, weakest[some]].clip(0).sum()
                 merits[children[some], weakest[some]], left[some, weakest[some]] = level[some], False
-        return merits
+        return Growth(order, cliques, merits, worth)
 
     def _gain(self, explained: np.ndarray, children: np.ndarray) -> np.ndarray:
         """Nats per row from explaining this (..., children, d) share of the variance."""
