@@ -47,7 +47,7 @@ def s_vector(
         return matrix
     elif isinstance(precision, Tensor) and precision.layout != torch.strided:
         entries = matrix.tocoo()
-        indices = np.stack([entries.row, entries.col])
+        indices = torch.from_numpy(np.stack([entries.row, entries.col])).long()
         tensor = torch.sparse_coo_tensor(indices, entries.data, matrix.shape, check_invariants=True)
         return tensor.coalesce().to(precision.device)
     else:

@@ -55,5 +55,5 @@ def factor_steps(completion: Completion, free: np.ndarray, units: np.ndarray, s:
 
 def _triangular(roots: np.ndarray) -> np.ndarray:
     """The Cholesky factors of roots roots', without squaring their condition."""
-    lower = np.linalg.qr(roots.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    lower = np.linalg.qr(roots.swapaxes(1, 2))[1].swapaxes(1, 2)
     return lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None]
