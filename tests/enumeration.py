@@ -87,10 +87,15 @@ def all_rows(model):
 
 def joint_law(sampler, extra=()):
     """(x, knockoffs, probability) of every branch. `extra` adds to DECISIONS."""
-    copies = sampler._engine.setting.copies
-    branches = [_branches(sampler, pattern, [*DECISIONS, *extra]) for pattern in range(copies)]
-    x, knockoffs, mass = map(torch.cat, zip(*branches, strict=True))
-    return x, knockoffs, mass / copies
+    setting = sampler._engine.setting
+    free = np.isin(np.arange(len(setting.members)), setting.elimination.order).reshape(setting.copies, -1)
+    # Patterns that hold the same units are swept alike, so one stands for them all.
+    _, patterns, counts = np.unique(free, axis=0, return_index=True, return_counts=True)
+    branches = []
+    for pattern, count in zip(patterns.tolist(), counts.tolist(), strict=True):
+        x, knockoffs, mass = _branches(sampler, pattern, [*DECISIONS, *extra])
+        branches.append((x, knockoffs, mass * count / setting.copies))
+    return tuple(map(torch.cat, zip(*branches, strict=True)))
 
 
 def _branches(sampler, pattern, laws):

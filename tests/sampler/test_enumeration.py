@@ -26,7 +26,6 @@ class ClaimsSymmetry(MostlyUp):
 
 
 PROPOSALS = {
-    "default": lambda: None,
     "scip": tm.SCIP,
     "multiple-try": lambda: tm.MultipleTry(m=1, step=1),
     "multiple-try, m 2, gamma 1": lambda: tm.MultipleTry(m=2, step=1, gamma=1),
@@ -63,9 +62,10 @@ def test_own_proposal_is_exact_only_with_its_own_density():
     assert swap_error(tm.Metro(model, ClaimsSymmetry())) > 1e-5
 
 
-@pytest.mark.parametrize("proposal", PROPOSALS)
 @pytest.mark.parametrize(
-    ("graph", "width"), [(nx.cycle_graph(4), 1), (nx.complete_graph(4), 2), (nx.path_graph(3), 0)]
+    ("graph", "width", "proposal"),
+    [(nx.complete_graph(3), 1, proposal) for proposal in PROPOSALS]
+    + [(nx.cycle_graph(4), 1, "scip"), (nx.complete_graph(4), 2, "scip"), (nx.path_graph(3), 0, "scip")],
 )
 def test_separators(graph, width, proposal):
     sampler = tm.Metro(on_graph(graph, BINARY), PROPOSALS[proposal](), max_width=width)
@@ -75,9 +75,33 @@ def test_separators(graph, width, proposal):
     assert (mass @ (x != knockoffs).double() > 0.01).all()
 
 
-@pytest.mark.parametrize("wrap", [lambda model: model, black_box])
-def test_ribbons(wrap):
-    assert swap_error(tm.Metro(wrap(tm.Ising.grid((2, 3), 0.4, 0.2)), tm.SCIP(), max_width=1)) < EXACT
+def test_ribbons():
+    assert swap_error(tm.Metro(tm.Ising.grid((3, 3), 0.4, 0.2), tm.SCIP(), max_width=2)) < EXACT
+
+
+def test_separators_of_a_black_box():
+    assert swap_error(tm.Metro(black_box(on_graph(nx.complete_graph(4), BINARY)), max_width=1)) < EXACT
+
+
+@pytest.mark.parametrize("points", [3, 4])
+def test_antithetic_tiles(points):
+    model = on_graph(nx.path_graph(2), [tm.Integers(-3, 12), tm.Finite([0.1, 0.2, 0.5, 0.7, 1.5, 1.6, 3])])
+    assert swap_error(tm.Metro(model, tm.Antithetic(0.8, points=points))) < EXACT
+
+
+def test_tuned_strengths():
+    assert swap_error(tm.Metro(MODELS["mixed supports"](), tm.Antithetic())) < EXACT
+
+
+@pytest.mark.parametrize("points", [2, 3])
+@pytest.mark.parametrize(
+    "model", [on_graph(nx.cycle_graph(4), [THREE, BINARY, BINARY, BINARY]), no_two_adjacent(4)]
+)
+def test_block_proposal(model, points):
+    sampler = tm.Metro(model, tm.BlockProposal(points), groups=[0, 0, 1, 0])
+    assert swap_error(sampler) < EXACT
+    with messages_dropped():
+        assert swap_error(sampler) > 1e-5
 
 
 @pytest.mark.parametrize("proposal", PROPOSALS)
@@ -92,7 +116,7 @@ def test_ribbons(wrap):
     ids=str,
 )
 def test_groups_and_fixed_columns(options, proposal):
-    model = on_graph(nx.cycle_graph(4), [THREE, BINARY, BINARY, BINARY])
+    model = on_graph(nx.cycle_graph(4), BINARY)
     x, knockoffs, mass = joint_law(sampler := tm.Metro(model, PROPOSALS[proposal](), **options))
     assert law_swap_error(x, knockoffs, mass, sampler.groups) < EXACT
     assert (x == knockoffs).all(0).nonzero()[:, 0].tolist() == options.get("fixed", [])

@@ -129,10 +129,11 @@ class Metro:
         table = read_table(X, self.model._schema, first_row=first_row)
         values, dtype = table.values, working_dtype(table.values)
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
-        with torch.no_grad():
+        knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
+        # Views are much cheaper in this mode. The result is made outside it, so that autograd can use it.
+        with torch.inference_mode():
             positive = isinstance(self._engine, SweepEngine) and np.isfinite(self._engine.log_range)
             check_rows(table, on_device(self.model, device), first_row, density=not positive)
-            knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
             pending = even_blocks(len(values), self._block_rows(dtype, device))[::-1]
             with _progress_bar(len(values), self.progress) as bar:
                 while pending:

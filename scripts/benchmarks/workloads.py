@@ -1,0 +1,90 @@
+"""The workloads that several sections share, and the clock."""
+
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import torch
+
+import torchmetro as tm
+
+
+class Workload(NamedTuple):
+    name: str
+    model: Callable[[], tm.Model]
+    proposal: tm.Proposal | None
+    max_width: int | None = None
+    rows: int = 1000
+    target: str = ""
+
+    def sampler(self, device):
+        return tm.Metro(self.model(), self.proposal, max_width=self.max_width, device=device, progress=False)
+
+    def table(self, device, rows=None):
+        """Simulated rows. Beyond a hundred they repeat: that costs the sampler the same, and simulates faster."""
+        rows = rows or self.rows
+        return _simulated(self.model).repeat(-(-rows // 100), 1)[:rows].to(device)
+
+
+@cache
+def _simulated(model):
+    return model().sample(100, seed=0)
+
+
+def chain(p=500):
+    return tm.StudentTChain([0.6] * (p - 1), 5)
+
+
+def small_ising():
+    return tm.Ising.grid((10, 10), 0.3)
+
+
+def large_ising():
+    return tm.Ising.grid((100, 100), 0.3)
+
+
+def gibbs():
+    return tm.GibbsGrid((10, 10), 20, 0.02)
+
+
+MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry(), target="3x (first 6x)")
+GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided())
+LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, tm.SCIP(), 5, target="4x (first 10x with set-up)")
+WORKLOADS = [
+    MULTIPLE_TRY,
+    Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6), target="3x"),
+    Workload("t5 chain, p 500, default", chain, None),
+    GUIDED,
+    Workload("Ising 10x10, SCIP at width 10", small_ising, tm.SCIP(), target="1.5x (first 2.5x)"),
+    LARGE_GRID,
+    Workload("Gibbs 10x10, K 20, width 3, m 1", gibbs, tm.MultipleTry(1, 1), 3, target="8x"),
+    Workload("Gibbs 10x10, K 20, width 3, m 5", gibbs, tm.MultipleTry(5, 1), 3, 100, "6x"),
+]
+
+
+def once(work, device="cpu"):
+    """The result of `work` and its seconds, waiting for the device before and after."""
+    module = torch.get_device_module(torch.device(device).type)
+    module.synchronize()
+    start = time.perf_counter()
+    result = work()
+    module.synchronize()
+    return result, time.perf_counter() - start
+
+
+def seconds(work, device="cpu", patience=2.0):
+    """The best of up to nine runs after a warm-up, stopping once `patience` seconds are spent."""
+    once(work, device)
+    times = [once(work, device)[1]]
+    while len(times) < 9 and sum(times) < patience:
+        times.append(once(work, device)[1])
+    return min(times)
+
+
+def sampling_seconds(sampler, X):
+    return seconds(lambda: sampler.sample(X, seed=0), X.device)
+
+
+def shown(duration):
+    return f"{duration:.3g} s" if duration >= 1 else f"{duration * 1e3:.3g} ms"

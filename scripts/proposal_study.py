@@ -1,0 +1,205 @@
+"""Compare the power of every proposal, and of knockpy's Metro, in paired runs.
+
+    python scripts/proposal_study.py [--data DIRECTORY] [--settings t5-study ising-weak] [--quick]
+
+Within a setting all methods see the same X and y, and use the same lasso statistic. Each setting's runs are
+saved to results/proposals_<setting>.npz, and `--report` prints the tables from those files.
+"""
+
+import argparse
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import spearmanr
+from selection_study import discoveries, mean_and_error, plant, read_hiv, read_lct, usable_mutations
+
+import torchmetro as tm
+
+RESULTS = Path("results")
+PEER = "knockpy"
+PROPOSALS = {
+    "default": lambda: None,
+    "strength 0.3": lambda: tm.Antithetic(0.3),
+    "Antithetic()": tm.Antithetic,
+    "multiple-try": tm.MultipleTry,
+    "guided, SDP": tm.CovarianceGuided,
+    "guided, maxent": lambda: tm.CovarianceGuided(s="maxent"),
+    "random walk": tm.RandomWalk,
+}
+# A real table's rows are the same in every run, so its runs share this many draws of knockoffs.
+REAL_DRAWS = 5
+
+
+@dataclass
+class Setting:
+    model: tm.Model
+    rows: int = 300
+    signals: int = 25
+    amplitude: float | None = None  # times 1 / sqrt(rows); by default one that gives middling power
+    paper: str = "multiple-try"  # the method that the paper uses for this family
+    table: pd.DataFrame | None = None
+
+
+def discrete_chain(alpha, states=5, p=100):
+    moves = (1 - alpha) ** abs(np.subtract.outer(range(states), range(states)))
+    return tm.MarkovChain(np.full(states, 1 / states), [moves / moves.sum(1, keepdims=True)] * (p - 1))
+
+
+def equicorrelated(rho, size=3, blocks=33):
+    """Written as factors, since a `Gaussian` would be sampled in closed form."""
+    precision = np.linalg.inv(np.full((size, size), rho) + (1 - rho) * np.eye(size))
+    edges = nx.disjoint_union_all([nx.complete_graph(size)] * blocks).edges
+    factors = [
+        tm.Factor(np.arange(size * blocks)[:, None], lambda a, q: q * a * a, -precision[0, 0] / 2),
+        tm.Factor(list(edges), lambda a, b, q: q * a * b, -precision[0, 1]),
+    ]
+    return tm.FactorGraph(size * blocks, factors)
+
+
+def real(table, amplitude):
+    """A narrow model, because knockpy's Metro is too slow on a wider one."""
+    table = table.astype(float)
+    return Setting(tm.fit(table, 2, family="network"), len(table), 25, amplitude, "default", table)
+
+
+SETTINGS = {
+    "t5-study": lambda _: Setting(tm.StudentTChain([0.6] * 199, 5), 600, 40, 4.5),
+    "gaussian-weak": lambda _: Setting(tm.GaussianChain([0.3] * 99), paper="guided, SDP"),
+    "gaussian-strong": lambda _: Setting(tm.GaussianChain([0.8] * 99), paper="guided, SDP"),
+    "t5-weak": lambda _: Setting(tm.StudentTChain([0.3] * 99, 5)),
+    "t5-strong": lambda _: Setting(tm.StudentTChain([0.8] * 99, 5)),
+    "asymmetric-weak": lambda _: Setting(tm.AsymmetricChain([0.3] * 99)),
+    "asymmetric-strong": lambda _: Setting(tm.AsymmetricChain([0.8] * 99)),
+    "discrete-weak": lambda _: Setting(discrete_chain(0.2)),
+    "discrete-strong": lambda _: Setting(discrete_chain(0.5)),
+    "ising-weak": lambda _: Setting(tm.Ising.grid((25, 4), 0.2), paper="default"),
+    "ising-strong": lambda _: Setting(tm.Ising.grid((25, 4), 0.4), paper="default"),
+    "gibbs-weak": lambda _: Setting(tm.GibbsGrid((50, 2), 20, 0.003)),
+    "gibbs-strong": lambda _: Setting(tm.GibbsGrid((50, 2), 20, 0.05)),
+    "equicorrelated": lambda _: Setting(equicorrelated(0.7), paper="guided, SDP"),
+    "hiv": lambda options: real(usable_mutations(read_hiv(options)[0]), 4.5),
+    "lct": lambda options: real(read_lct(options), 8),
+}
+
+
+def knockpy_knockoffs(model, X):
+    """knockpy's Metro with its own defaults, given the true model and its covariance."""
+    from knockpy import metro
+
+    covariance = np.asarray(model.covariance())
+    if isinstance(model, tm.StudentTChain):
+        return metro.ARTKSampler(X=X, Sigma=covariance, df_t=5).sample_knockoffs()
+
+    def potential(factor, clique):
+        params = [param[clique, None] for param in factor.params]
+        return lambda values: factor.log_potential(*torch.from_numpy(values).double().T, *params).numpy()
+
+    cliques = [(factor, i) for factor in model.factors for i in range(len(factor.variables))]
+    graph = nx.to_numpy_array(model.graph)
+    precision = sparse_precision(covariance, model.graph)
+    return metro.MetropolizedKnockoffSampler(
+        lf=None,
+        X=X,
+        Sigma=np.linalg.inv(precision),
+        undir_graph=graph + np.eye(model.p),
+        cliques=[factor.variables[i].tolist() for factor, i in cliques],
+        log_potentials=[potential(factor, i) for factor, i in cliques],
+        buckets=None if isinstance(model.support[0], tm.Real) else np.unique(X),
+    ).sample_knockoffs()
+
+
+def sparse_precision(covariance, graph):
+    """The inverse covariance with zeros off the graph, as knockpy requires, kept positive definite."""
+    precision = np.linalg.inv(covariance)
+    diagonal = np.diag(precision.diagonal())
+    links = precision * nx.to_numpy_array(graph)
+    lowest = np.linalg.eigvalsh(links / np.sqrt(np.outer(diagonal.diagonal(), diagonal.diagonal())))[0]
+    return diagonal + links * min(1, -0.99 / lowest)
+
+
+def unexplained(X, Xk):
+    """The mean share of a column's variance that the other columns and the knockoffs do not explain linearly."""
+    correlation = np.corrcoef(np.hstack([X, Xk]).T) + 1e-9 * np.eye(2 * X.shape[1])
+    return (1 / np.linalg.inv(correlation).diagonal()).mean()
+
+
+def study(setting, runs, methods):
+    draws = runs if setting.table is None else REAL_DRAWS
+    if setting.table is None:
+        X = setting.model.sample(draws * setting.rows, seed=0).numpy()
+    else:
+        X = np.tile(setting.table.to_numpy(np.float32), (draws, 1))
+    amplitude = setting.amplitude or 3.3 / np.mean(1 / np.linalg.inv(np.corrcoef(X.T)).diagonal()) ** 0.5
+    tables = np.split(X, draws)
+    outcomes = [
+        plant(pd.DataFrame(tables[run % draws]), "random signs", setting.signals, amplitude, run)
+        for run in range(runs)
+    ]
+    results = {"paper": setting.paper}
+    for method in methods:
+        if method == PEER:
+            np.random.seed(0)
+            with warnings.catch_warnings(action="ignore"):
+                Xk = knockpy_knockoffs(setting.model, X.astype(float)).astype(np.float32)
+        else:
+            Xk = tm.Metro(setting.model, PROPOSALS[method]()).sample(X, seed=1)
+        scores = []
+        for run, (y, truth) in enumerate(outcomes):
+            found = discoveries(tm.LassoStatistic(), tables[run % draws], np.split(Xk, draws)[run % draws], y, run)
+            hits = np.isin(found, truth).sum()
+            scores.append((hits / len(truth), (len(found) - hits) / max(1, len(found))))
+        results[method] = np.array(scores)
+        results[f"{method} quality"] = tm.mac(X, Xk), unexplained(X, Xk)
+        print(f"  {method}: power {mean_and_error(results[method][:, 0])}", flush=True)
+    return results
+
+
+def report():
+    files = {name: RESULTS / f"proposals_{name}.npz" for name in SETTINGS}
+    saved = {name: np.load(path) for name, path in files.items() if path.exists()}
+    methods = [*PROPOSALS, PEER]
+    print(f"| setting | runs | {' | '.join(methods)} | default less the paper's | default less knockpy |")
+    print("|---" * (len(methods) + 4) + "|")
+    agreement, excess = [], []
+    for name, runs in saved.items():
+        ran = [method for method in methods if method in runs]
+        power = {method: runs[method][:, 0] for method in ran}
+        cells = [f"{power[method].mean():.2f}" if method in ran else "" for method in methods]
+        rivals = str(runs["paper"]), PEER
+        gains = [mean_and_error(power["default"] - power[r]) if r in ran and r != "default" else "" for r in rivals]
+        print(f"| {name} | {len(power['default'])} | {' | '.join(cells + gains)} |")
+        quality = np.array([runs[f"{method} quality"] for method in ran])
+        agreement.append([spearmanr(q, [power[m].mean() for m in ran]).statistic for q in (quality * [-1, 1]).T])
+        excess += [(runs[method][:, 1].mean(), name, method, runs[method][:, 1]) for method in ran if method != PEER]
+    print("\nMean rank correlation with power: low MAC {:.2f}, unexplained variance {:.2f}.".format(*np.mean(agreement, 0)))
+    print(f"Mean FDR over the {len(excess)} cells of torchmetro: {np.mean([cell[0] for cell in excess]):.3f}. Highest:")
+    for _, name, method, false in sorted(excess, key=lambda cell: -cell[0])[:5]:
+        print(f"  {mean_and_error(false)} ({name}, {method})")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, help="the directory of the real tables, which are skipped without it")
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--no-knockpy", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="five runs a setting")
+    parser.add_argument("--report", action="store_true", help="only print the saved results")
+    options = parser.parse_args()
+    RESULTS.mkdir(exist_ok=True)
+    for name in [] if options.report else options.settings:
+        if options.data or name not in ("hiv", "lct"):
+            print(name, flush=True)
+            methods = [*PROPOSALS, *([] if options.no_knockpy else [PEER])]
+            results = study(SETTINGS[name](options), 5 if options.quick else options.runs, methods)
+            np.savez(RESULTS / f"proposals_{name}.npz", **results)
+    report()
+
+
+if __name__ == "__main__":
+    main()
