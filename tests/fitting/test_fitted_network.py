@@ -188,6 +188,6 @@ def test_a_version_1_file_still_means_the_same():
     assert {node.law for node in model.inner._nodes} == {"table", "softmax", "student", "logistic"}
     rows = [[0.3, "a", 2, True, 0.0, -1.0, 0.4, 1.5], [-1.2, "b", 40, False, 0.7, 1.0, 1.1, 0.01]]
     assert model.log_prob(pd.DataFrame(rows, columns=model.names)).tolist() == pytest.approx(
-        [-10.166851, -57.270917]
+        [-9.760958, -24.001827]
     )
     assert model.fit_report.family == "network"

@@ -19,10 +19,10 @@ from .structure import Grower, Structure
 
 # Penalties and thresholds to move through from the usual ones.
 _STRONGER = ((1.2, 2.5), (2.0, 6.0), (4.0, 12.0))
-_STRIDES = (1, 4, 8)
-# Each further parent doubles the sampler's work at least, so the last stride must have earned this many
-# nats per column for a wider one to be tried.
-_WORTH_WIDENING = 0.005
+# Each further parent at least doubles the sampler's work. So beyond the last stride, and on a large table
+# beyond the one before it, the previous stride must have earned this many nats per column.
+_WORTH_WIDENING = 0.01
+_LARGE_TABLE = 200_000  # entries
 _ENOUGH_ROWS, _ENOUGH_COLUMNS = 150, 100  # held out, and fitted, in further folds
 
 
@@ -129,9 +129,12 @@ def _choose_width(scores: Callable[[int], np.ndarray], problem: Problem, fold: _
         return bool(gain.mean() > gain.std() / math.sqrt(len(gain)))
 
     widest, p = _widest(problem, fold.columns), len(fold.columns)
+    entries = p * len(fold.columns[0].values)
+    thrifty = problem.max_width is None and entries > _LARGE_TABLE
+    strides, costly = ((1, 5, 8), 5) if thrifty else ((1, 4, 8), 8)
     below = width = 0
-    for above in sorted({min(stride, widest) for stride in (*_STRIDES, widest)} - {0}):
-        if width == _STRIDES[-1] and (scores(width) - scores(below)).mean() < _WORTH_WIDENING * p:
+    for above in sorted({min(stride, widest) for stride in (*strides, widest)} - {0}):
+        if width >= costly and (scores(width) - scores(below)).mean() < _WORTH_WIDENING * p:
             break
         if gains(above, width):
             below, width = width, above
@@ -139,8 +142,12 @@ def _choose_width(scores: Callable[[int], np.ndarray], problem: Problem, fold: _
             if width < 4 and width < (between := (width + above) // 2) and gains(between, width):
                 below, width = between, between
             break
-    if width <= 4 and below < (between := (below + width) // 2) and not gains(width, between):
+    if width <= 4 and not thrifty and below < (between := (below + width) // 2) and not gains(width, between):
         width = between
     # A grid gains little until its whole width fits.
     whole = fold.grower.triangulation if widest > max(width, 1) else None
-    return whole.width if whole and width < whole.width <= widest and gains(whole.width, width) else width
+    if whole is None or not width < whole.width <= widest:
+        return width
+    if thrifty and (fold.grower.along(whole).worth - fold.grow(width).worth) < _WORTH_WIDENING / 2 * entries:
+        return width
+    return whole.width if gains(whole.width, width) else width

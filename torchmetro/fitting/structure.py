@@ -13,10 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph import Elimination, eliminate, estimate_width
+from ..graph import Elimination, eliminate
+from ..graph.adjacency import adjacency, neighbour_lists
+from ..graph.elimination import follow
+from ..graph.orderings import min_fill
 from .encoding import Column, summaries
 
 _RIDGE = 1e-4
+_MESH_DEGREE = 8
 _LARGEST_MATRIX, _LARGEST_INVERSE = 2**25, 2**22
 _OTHERS = 0.5  # the weight of what a member is worth to other children, against its worth to one's own
 
@@ -68,8 +72,10 @@ class Grower:
         greedy = self._greedy(width)
         if not (triangulate and width > 1 and (whole := self.triangulation) and whole.width <= width):
             return greedy
-        other = self._ranked(whole.order[::-1].tolist(), whole.later)._replace(triangulated=True)
-        return max(greedy, other, key=lambda growth: growth.worth)
+        return max(greedy, self.along(whole), key=lambda growth: growth.worth)
+
+    def along(self, elimination: Elimination) -> Growth:
+        return self._ranked(elimination.order[::-1].tolist(), elimination.later)._replace(triangulated=True)
 
     @cached_property
     def triangulation(self) -> Elimination | None:
@@ -89,10 +95,15 @@ class Grower:
         critical = chdtri(np.maximum(np.arange(d * d + 1), 1), 0.2 / p**2)
         edges = np.argwhere(np.triu(evidence > critical[np.outer(self._ranks, self._ranks)], 1))
         limit = int(self._log_cells / math.log(2)) - 1
-        if not 4 <= len(edges) <= 6 * p or estimate_width(p, edges) > 1.5 * limit:
+        if not 4 <= len(edges) <= 6 * p:
             return None
-        if (whole := eliminate(p, edges, log_sizes=self._log_sizes, limit=limit)) is None:
+        # The search over many orders is slow. It pays on a mesh for which one quick order comes close.
+        neighbours = neighbour_lists(adjacency(p, edges))
+        if (order := min_fill(neighbours, limit + 2, range(p), p * limit)) is None:
             return None
+        whole = follow(neighbours, order)
+        if max(map(len, neighbours)) <= _MESH_DEGREE:
+            whole = eliminate(p, edges, log_sizes=self._log_sizes, limit=limit) or whole
         log_cells = self._log_sizes + (self._log_sizes[whole.later] * (whole.later >= 0)).sum(1)
         return whole if log_cells.max() <= self._log_cells else None
 
