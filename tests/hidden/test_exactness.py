@@ -1,13 +1,12 @@
 """The joint law of rows and knockoffs: enumerated where it is finite, and swap-tested otherwise."""
 
 from contextlib import ExitStack, contextmanager
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
-from enumeration import EXACT, joint_law, law_swap_error
+from enumeration import DECISIONS, EXACT, _branches, law_swap_error
 from hidden_models import MODELS, chain, hidden_markov
 from swaps import LIMIT, swap_z
 
@@ -33,12 +32,11 @@ def enumerated(model, proposal=None, **options):
         )
 
     sampler = Metro(model, proposal, **options)
-    sampler._engine.setting = SimpleNamespace(copies=1)
     with ExitStack() as stack:
         stack.enter_context(patch.object(Noise, "uniform", uniform))
         for module in (draws, markov, mixture):
             stack.enter_context(patch.object(module, "categorical", categorical))
-        return joint_law(sampler)
+        return _branches(sampler, 0, DECISIONS)
 
 
 @contextmanager

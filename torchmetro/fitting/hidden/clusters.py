@@ -37,8 +37,8 @@ class StandIn:
         runs = [self._run(count) for _ in range(self._starts if count > 1 else 1)]
         shares = max(runs, key=lambda run: run[0])[1]
         joint = self._log_joint(shares, slice(None)).double()
-        shares, held_out_shares = np.split(joint.softmax(1).numpy(), [self._n])
-        return Clustering(shares, held_out_shares, joint[self._n :].logsumexp(1).numpy())
+        training, held_out = np.split(joint.softmax(1).numpy(), [self._n])
+        return Clustering(training, held_out, joint[self._n :].logsumexp(1).numpy())
 
     def _run(self, count: int) -> tuple[float, Tensor]:
         shares, score = self._start(count), -math.inf

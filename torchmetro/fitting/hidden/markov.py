@@ -16,7 +16,7 @@ from .baum_welch import BaumWelch
 from .weighted import clearly_above
 
 MOST_VALUES = 32
-_QUICK_STATES, _STATES = (4, 8, 16, 32), (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_QUICK_STATES, _STATES = (4, 8, 16, 32), (2, 3, 4, 6, 8, 12, 16, 32, 64)
 _MOST_TRANSITIONS = 2**23  # in all
 _QUICK_UPDATES = 12
 _SETTLED = 1e-4  # a step's gain, relative to the log-likelihood

@@ -172,7 +172,7 @@ def _log_normalisers(components: Sequence[Model], given: Sequence[float | None] 
             )
         except NotImplementedError as error:
             raise ValueError(
-                f"The total mass of components[{k}], a {type(component).__name__}, is unknown, and the "
+                f"The total mass of components[{k}] ({type(component).__name__}) is unknown, and the "
                 "mixture needs it to tell which component a row came from. Pass log_normalisers=, with the "
                 "logarithm of that mass (0.0 if its log_prob is normalised) and None for the others."
             ) from error
