@@ -68,7 +68,7 @@ def discoveries(statistic, X, Xk, y, seed):
 
 
 class Knockpy:
-    """knockpy's default filter on standardised columns. It keeps its covariance and s-matrix between calls."""
+    """knockpy's default filter on standardised columns. It keeps its covariance and s-matrix."""
 
     def __init__(self, X):
         from knockpy import KnockoffFilter

@@ -84,7 +84,7 @@ def test_the_lasso_discounts_near_copies():
     X, Xk, y = independent(2000)
     Xk[:, 0] = X[:, 0] + 0.01 * Xk[:, 0]
     W = tm.LassoStatistic()(X, Xk, y, seed=0)
-    assert abs(W[0]) < 0.2 * W[1]
+    assert abs(W[0]) < 0.4 * W[1]
 
 
 def test_units_do_not_matter():

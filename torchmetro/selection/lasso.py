@@ -15,13 +15,15 @@ from .statistic import Problem, TaskStatistic, difference
 # Penalties as shares of the least that selects nothing, and how many are fitted between looks at the error.
 _GRID = np.geomspace(1, 1e-3, 36)
 _STRIDE = 3
+# A steeper discount gains a little more power, but leaves less margin in the FDR when the model is imperfect.
+_DISCOUNT = 1 / 8
 
 
 class LassoStatistic(TaskStatistic):
     """W = abs(coefficient of a column) - abs(coefficient of its knockoff), at a cross-validated penalty.
 
     A near-copy wins or loses by chance however large its coefficient, and one large loss can block every
-    discovery. So W is multiplied by (mean((x - xk)^2) / 2)^(1/4), which is 1 for an uncorrelated knockoff.
+    discovery. So W is multiplied by (mean((x - xk)^2) / 2)^(1/8), which is 1 for an uncorrelated knockoff.
 
     Numbers are fitted by least squares and classes by logistic regression, each class against the rest.
     `task` overrules the guess between the two. The fit runs on the CPU.
@@ -58,7 +60,8 @@ class LassoStatistic(TaskStatistic):
             path.advance(penalties[: best + 1])
         sizes = torch.from_numpy(np.abs([path.coefficients for path in whole]).sum(0))
         return (
-            difference(sizes) * torch.from_numpy(np.square(np.subtract(*np.hsplit(Z, 2))).mean(0) / 2) ** 0.25
+            difference(sizes)
+            * torch.from_numpy(np.square(np.subtract(*np.hsplit(Z, 2))).mean(0) / 2) ** _DISCOUNT
         )
 
 
