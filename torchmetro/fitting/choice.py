@@ -66,7 +66,8 @@ def fit(
     max_width = None if max_width is None else whole_number("max_width", max_width)
     max_cells = None if max_cells is None else whole_number("max_cells", max_cells, 1)
     seed, families = resolve_seed(seed), _families(family, max_width, graph)
-    if len(shape := getattr(X, "shape", ())) == 2 and shape[1] > MAX_COLUMNS:
+    shape: tuple[int, ...] = getattr(X, "shape", ())
+    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {shape[1]:,} columns and the limit is {MAX_COLUMNS:,}. Fit it in parts.")
     table = read_table(X)
     rows = table.values.cpu().double().numpy()

@@ -59,11 +59,13 @@ def _family(child: Column, parents: list[Column]) -> _Family:
 
 
 def _fit(families: list[_Family], penalty: float) -> list[Node]:
-    owners, laws = [], []
+    owners: list[int] = []
+    laws: list[Node] = []
     for i, family in enumerate(families):
         if family.parents or not family.child.finite:
             options = family.child.laws()
-            owners, laws = owners + [i] * len(options), laws + options
+            owners += [i] * len(options)
+            laws += options
     regressions = [_regression(families[i], law) for i, law in zip(owners, laws, strict=True)]
     # The cuts of an ordered law depend on its coefficients, and they on the cuts.
     ordered = [k for k, law in enumerate(laws) if law.law == "logistic"]

@@ -49,7 +49,7 @@ def solve(regressions: Sequence[Regression], penalty: float, steps: int) -> list
     alike: dict[tuple[str, int, int, int], list[int]] = {}
     for i in range(len(regressions)):
         alike.setdefault(key(i), []).append(i)
-    solutions = {}
+    solutions: dict[int, Solution] = {}
     for members in alike.values():
         members.sort(key=lambda i: regressions[i].design.shape)
         largest = regressions[members[-1]]
