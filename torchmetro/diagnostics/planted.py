@@ -136,7 +136,13 @@ def planted_study(
             y = Z @ directions * amplitude / math.sqrt(n) + rng.standard_normal(n)
         else:
             y = outcome(Z, rng)
-        options = {"fdr": fdr, "sampler": sampler, "statistic": statistic, "draws": draws, "groups": groups}
+        options: dict[str, Any] = {
+            "fdr": fdr,
+            "sampler": sampler,
+            "statistic": statistic,
+            "draws": draws,
+            "groups": groups,
+        }
         selection = select(table.source, y, seed=derive_seed(seed, "selection", run), **options)
         truth, found = set(units[columns]), set(units[selection.selected])
         counts.append((len(truth), len(found & truth), len(found - truth)))

@@ -69,7 +69,7 @@ class DeepPINK(TaskStatistic):
         n, d = len(lesson.inputs), lesson.inputs.shape[1] // 2
         pairing, rest = PairingLayer(d), perceptron((d, *self.hidden, lesson.outputs), nn.ReLU)
         network = nn.Sequential(pairing, rest).to(lesson.inputs.device)
-        weights = [layer.weight for layer in rest if isinstance(layer, nn.Linear)]
+        weights: list[Tensor] = [layer.weight for layer in rest if isinstance(layer, nn.Linear)]
 
         def penalty() -> Tensor:
             # Free pairing weights could grow to undo any penalty on the layer after them.
