@@ -149,7 +149,11 @@ class Selection:
             )
         advice = "More rows, a higher fdr, groups for near-duplicate columns or another statistic can help."
         if self.draws > 1:
-            return f"{floor}, and too few {self._unit}s stood out in all {self.draws} draws. {advice}"
+            return (
+                f"Too few {self._unit}s stood out in all {self.draws} draws. Each is filtered at fdr/2, so "
+                f"combining them usually needs {2 / self.fdr:.0f} discoveries, where draws=1 needs {needed}. "
+                f"{advice}"
+            )
         _, above, below = tail_counts(self.W)
         lead = int(above[below == 0].max(initial=0))
         lowest = ((self.plus + below) / np.maximum(above, 1)).min()
