@@ -31,7 +31,8 @@ def read_pairs(X: Any, Xk: Any) -> Pairs:
     if not any(original.schema.categories):
         return Pairs(values, torch.arange(len(names), device=values.device), names, names)
 
-    features, columns, feature_names = [], [], []
+    features, columns = [], []
+    feature_names: list[Hashable] = []
     for j, name in enumerate(names):
         own = [table.schema.categories[j] or () for table in (original, knockoff)]
         labels = sorted({*own[0], *own[1]}, key=repr)
