@@ -7,6 +7,7 @@ saved to results/proposals_<setting>.npz, and `--report` prints the tables from 
 """
 
 import argparse
+import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,7 +33,7 @@ PROPOSALS = {
     "random walk": tm.RandomWalk,
 }
 # A real table's rows are the same in every run, so its runs share this many draws of knockoffs.
-REAL_DRAWS = 5
+REAL_DRAWS = 3
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Setting:
     amplitude: float | None = None  # times 1 / sqrt(rows); by default one that gives middling power
     paper: str = "multiple-try"  # the method that the paper uses for this family
     table: pd.DataFrame | None = None
+    runs: int = 60
 
 
 def discrete_chain(alpha, states=5, p=100):
@@ -51,24 +53,18 @@ def discrete_chain(alpha, states=5, p=100):
 
 
 def equicorrelated(rho, size=3, blocks=33):
-    """Written as factors, since a `Gaussian` would be sampled in closed form."""
-    precision = np.linalg.inv(np.full((size, size), rho) + (1 - rho) * np.eye(size))
-    edges = nx.disjoint_union_all([nx.complete_graph(size)] * blocks).edges
-    factors = [
-        tm.Factor(np.arange(size * blocks)[:, None], lambda a, q: q * a * a, -precision[0, 0] / 2),
-        tm.Factor(list(edges), lambda a, b, q: q * a * b, -precision[0, 1]),
-    ]
-    return tm.FactorGraph(size * blocks, factors)
+    block = np.full((size, size), rho) + (1 - rho) * np.eye(size)
+    return tm.Gaussian(np.zeros(size * blocks), np.kron(np.eye(blocks), block))
 
 
 def real(table, amplitude):
     """A narrow model, because knockpy's Metro is too slow on a wider one."""
     table = table.astype(float)
-    return Setting(tm.fit(table, 2, family="network"), len(table), 25, amplitude, "default", table)
+    return Setting(tm.fit(table, 2, family="network"), len(table), 25, amplitude, "default", table, 30)
 
 
 SETTINGS = {
-    "t5-study": lambda _: Setting(tm.StudentTChain([0.6] * 199, 5), 600, 40, 4.5),
+    "t5-study": lambda _: Setting(tm.StudentTChain([0.6] * 199, 5), 600, 40, 4.5, runs=100),
     "gaussian-weak": lambda _: Setting(tm.GaussianChain([0.3] * 99), paper="guided, SDP"),
     "gaussian-strong": lambda _: Setting(tm.GaussianChain([0.8] * 99), paper="guided, SDP"),
     "t5-weak": lambda _: Setting(tm.StudentTChain([0.3] * 99, 5)),
@@ -79,8 +75,8 @@ SETTINGS = {
     "discrete-strong": lambda _: Setting(discrete_chain(0.5)),
     "ising-weak": lambda _: Setting(tm.Ising.grid((25, 4), 0.2), paper="default"),
     "ising-strong": lambda _: Setting(tm.Ising.grid((25, 4), 0.4), paper="default"),
-    "gibbs-weak": lambda _: Setting(tm.GibbsGrid((50, 2), 20, 0.003)),
-    "gibbs-strong": lambda _: Setting(tm.GibbsGrid((50, 2), 20, 0.05)),
+    "gibbs-weak": lambda _: Setting(tm.GibbsGrid((50, 2), 10, 0.01)),
+    "gibbs-strong": lambda _: Setting(tm.GibbsGrid((50, 2), 10, 0.1)),
     "equicorrelated": lambda _: Setting(equicorrelated(0.7), paper="guided, SDP"),
     "hiv": lambda options: real(usable_mutations(read_hiv(options)[0]), 4.5),
     "lct": lambda options: real(read_lct(options), 8),
@@ -99,14 +95,15 @@ def knockpy_knockoffs(model, X):
         params = [param[clique, None] for param in factor.params]
         return lambda values: factor.log_potential(*torch.from_numpy(values).double().T, *params).numpy()
 
-    cliques = [(factor, i) for factor in model.factors for i in range(len(factor.variables))]
-    graph = nx.to_numpy_array(model.graph)
-    precision = sparse_precision(covariance, model.graph)
+    cliques = [(factor, i) for factor in model._factors() for i in range(len(factor.variables))]
+    graph = nx.empty_graph(model.p)
+    graph.add_edges_from(model._edges().tolist())
+    precision = sparse_precision(covariance, graph)
     return metro.MetropolizedKnockoffSampler(
         lf=None,
         X=X,
         Sigma=np.linalg.inv(precision),
-        undir_graph=graph + np.eye(model.p),
+        undir_graph=graph,
         cliques=[factor.variables[i].tolist() for factor, i in cliques],
         log_potentials=[potential(factor, i) for factor, i in cliques],
         buckets=None if isinstance(model.support[0], tm.Real) else np.unique(X),
@@ -123,7 +120,7 @@ def sparse_precision(covariance, graph):
 
 
 def unexplained(X, Xk):
-    """The mean share of a column's variance that the other columns and the knockoffs do not explain linearly."""
+    """The mean share of a column's variance left after regressing it on the rest of X and Xk."""
     correlation = np.corrcoef(np.hstack([X, Xk]).T) + 1e-9 * np.eye(2 * X.shape[1])
     return (1 / np.linalg.inv(correlation).diagonal()).mean()
 
@@ -150,12 +147,17 @@ def study(setting, runs, methods):
             Xk = tm.Metro(setting.model, PROPOSALS[method]()).sample(X, seed=1)
         scores = []
         for run, (y, truth) in enumerate(outcomes):
-            found = discoveries(tm.LassoStatistic(), tables[run % draws], np.split(Xk, draws)[run % draws], y, run)
+            found = discoveries(
+                tm.LassoStatistic(), tables[run % draws], np.split(Xk, draws)[run % draws], y, run
+            )
             hits = np.isin(found, truth).sum()
             scores.append((hits / len(truth), (len(found) - hits) / max(1, len(found))))
         results[method] = np.array(scores)
         results[f"{method} quality"] = tm.mac(X, Xk), unexplained(X, Xk)
-        print(f"  {method}: power {mean_and_error(results[method][:, 0])}", flush=True)
+        print(
+            f"  {method}: power {mean_and_error(results[method][:, 0])} [{time.process_time():.0f} s]",
+            flush=True,
+        )
     return results
 
 
@@ -171,22 +173,34 @@ def report():
         power = {method: runs[method][:, 0] for method in ran}
         cells = [f"{power[method].mean():.2f}" if method in ran else "" for method in methods]
         rivals = str(runs["paper"]), PEER
-        gains = [mean_and_error(power["default"] - power[r]) if r in ran and r != "default" else "" for r in rivals]
+        gains = [
+            mean_and_error(power["default"] - power[r]) if r in ran and r != "default" else "" for r in rivals
+        ]
         print(f"| {name} | {len(power['default'])} | {' | '.join(cells + gains)} |")
         quality = np.array([runs[f"{method} quality"] for method in ran])
-        agreement.append([spearmanr(q, [power[m].mean() for m in ran]).statistic for q in (quality * [-1, 1]).T])
-        excess += [(runs[method][:, 1].mean(), name, method, runs[method][:, 1]) for method in ran if method != PEER]
-    print("\nMean rank correlation with power: low MAC {:.2f}, unexplained variance {:.2f}.".format(*np.mean(agreement, 0)))
-    print(f"Mean FDR over the {len(excess)} cells of torchmetro: {np.mean([cell[0] for cell in excess]):.3f}. Highest:")
+        agreement.append(
+            [spearmanr(q, [power[m].mean() for m in ran]).statistic for q in (quality * [-1, 1]).T]
+        )
+        excess += [
+            (runs[method][:, 1].mean(), name, method, runs[method][:, 1]) for method in ran if method != PEER
+        ]
+    print(
+        "\nMean rank correlation with power: low MAC {:.2f}, unexplained variance {:.2f}.".format(
+            *np.mean(agreement, 0)
+        )
+    )
+    print(f"Mean FDR over our {len(excess)} cells: {np.mean([cell[0] for cell in excess]):.3f}. Highest:")
     for _, name, method, false in sorted(excess, key=lambda cell: -cell[0])[:5]:
         print(f"  {mean_and_error(false)} ({name}, {method})")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, help="the directory of the real tables, which are skipped without it")
+    parser.add_argument(
+        "--data", type=Path, help="the directory of the real tables, which are skipped without it"
+    )
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, help="instead of each setting's own number")
     parser.add_argument("--no-knockpy", action="store_true")
     parser.add_argument("--quick", action="store_true", help="five runs a setting")
     parser.add_argument("--report", action="store_true", help="only print the saved results")
@@ -196,7 +210,8 @@ def main():
         if options.data or name not in ("hiv", "lct"):
             print(name, flush=True)
             methods = [*PROPOSALS, *([] if options.no_knockpy else [PEER])]
-            results = study(SETTINGS[name](options), 5 if options.quick else options.runs, methods)
+            setting = SETTINGS[name](options)
+            results = study(setting, 5 if options.quick else options.runs or setting.runs, methods)
             np.savez(RESULTS / f"proposals_{name}.npz", **results)
     report()
 

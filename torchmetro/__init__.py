@@ -1,16 +1,123 @@
-"""Exact model-X knockoffs by batched Metropolized sampling."""
+"""Exact model-X knockoffs by batched Metropolized sampling.
 
-from importlib import import_module
-from typing import Any
+The names listed here are the public interface. Everything in the subpackages is private.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from .diagnostics import Diagnosis, PlantedStudy, diagnose, planted_study
+from .files import TextFormat, sample_batches, sample_file
+from .fitting import fit
+from .gaussian import correlation_groups, mac, mac_lower_bound, s_vector
+from .models import (
+    AsymmetricChain,
+    Factor,
+    FactorGraph,
+    Finite,
+    Gaussian,
+    GaussianChain,
+    GibbsGrid,
+    HiddenMarkov,
+    Integers,
+    Ising,
+    LogDensity,
+    MarkovChain,
+    Mixture,
+    Model,
+    Potts,
+    Real,
+    StudentT,
+    StudentTChain,
+    load,
+)
+from .proposals import (
+    SCIP,
+    Antithetic,
+    BlockProposal,
+    CovarianceGuided,
+    MetropolisHastings,
+    MultipleTry,
+    Proposal,
+    RandomWalk,
+)
+from .sampler import Metro
+from .selection import (
+    DeepPINK,
+    EstimatorStatistic,
+    FunctionStatistic,
+    KnockoffDataset,
+    LassoStatistic,
+    NeuralStatistic,
+    PairingLayer,
+    Selection,
+    knockoff_threshold,
+    select,
+)
+
+if TYPE_CHECKING:
+    from .selection.selector import KnockoffSelector
 
 __version__ = "0.1.0"
-_LAYERS = ("models", "gaussian", "proposals", "sampler", "fitting", "selection", "diagnostics", "files")
+
+__all__ = [
+    "SCIP",
+    "Antithetic",
+    "AsymmetricChain",
+    "BlockProposal",
+    "CovarianceGuided",
+    "DeepPINK",
+    "Diagnosis",
+    "EstimatorStatistic",
+    "Factor",
+    "FactorGraph",
+    "Finite",
+    "FunctionStatistic",
+    "Gaussian",
+    "GaussianChain",
+    "GibbsGrid",
+    "HiddenMarkov",
+    "Integers",
+    "Ising",
+    "KnockoffDataset",
+    "KnockoffSelector",
+    "LassoStatistic",
+    "LogDensity",
+    "MarkovChain",
+    "Metro",
+    "MetropolisHastings",
+    "Mixture",
+    "Model",
+    "MultipleTry",
+    "NeuralStatistic",
+    "PairingLayer",
+    "PlantedStudy",
+    "Potts",
+    "Proposal",
+    "RandomWalk",
+    "Real",
+    "Selection",
+    "StudentT",
+    "StudentTChain",
+    "TextFormat",
+    "correlation_groups",
+    "diagnose",
+    "fit",
+    "knockoff_threshold",
+    "load",
+    "mac",
+    "mac_lower_bound",
+    "planted_study",
+    "s_vector",
+    "sample_batches",
+    "sample_file",
+    "select",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if not name.startswith("_") and name not in (*_LAYERS, "graph", "cli"):
-        for layer in _LAYERS:
-            module = import_module(f"{__name__}.{layer}")
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(name)
+    # Defining this class imports scikit-learn, which takes longer than all the rest.
+    if name == "KnockoffSelector":
+        from .selection.selector import KnockoffSelector
+
+        return KnockoffSelector
+    raise AttributeError(f"module 'torchmetro' has no attribute {name!r}")

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_EXACT_INTEGERS = 2**53
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -41,6 +43,8 @@ class Table:
                 np.dtype(np.int64) if labels is not None else _numeric_dtype(dtype)
                 for dtype, labels in zip(self.source.dtypes, self.schema.categories, strict=True)
             ]
+        if not isinstance(self.source, Tensor):
+            return [_numeric_dtype(self.source.dtype)] * n_columns
         if self.values.dtype == torch.bfloat16:
             return [np.dtype(np.float16)] * n_columns
         return [torch.empty(0, dtype=self.values.dtype).numpy().dtype] * n_columns
@@ -116,7 +120,7 @@ def read_table(
         raise TypeError(f"{name} is sparse. Pass it dense, with .toarray() or .to_dense().")
     if isinstance(table, np.ma.MaskedArray) and np.ma.is_masked(table):
         raise ValueError(f"{name} has masked entries. Fill them in or drop their rows.")
-    source = table if isinstance(table, Tensor) or is_frame(table) else np.asarray(table)
+    source: Any = table if isinstance(table, Tensor) or is_frame(table) else np.asarray(table)
     if source.ndim != 2 or source.shape[1] == 0:
         raise ValueError(
             f"{name} must be a table of shape (rows, columns), not {tuple(source.shape)}. "
@@ -126,6 +130,8 @@ def read_table(
     if schema is not None:
         _check_columns(name, source.shape[1], names, schema)
     known = (None,) * source.shape[1] if schema is None else schema.categories
+    if isinstance(source, Tensor) or (not is_frame(source) and source.dtype.kind in "biuf"):
+        _check_codes_are_labels(name, schema)
 
     if isinstance(source, Tensor):
         if source.is_complex():
@@ -138,6 +144,9 @@ def read_table(
     else:
         values, categories = _encode(source, names, schema, name, first_row)
     result = Table(source, values, Schema(names or (schema.names if schema else None), categories))
+    if values.dtype == torch.int64 and len(values) and not values.is_meta:
+        for j in ((values.amax(0) > _EXACT_INTEGERS) | (values.amin(0) < -_EXACT_INTEGERS)).nonzero()[:1, 0]:
+            raise _too_large(name, result.column(int(j)))
     if finite:
         check_finite(values, result.schema.names, name, first_row)
     return result
@@ -157,8 +166,9 @@ def check_finite(
     others = [describe_column(j, names) for j in columns[1:]]
     rest = ", ".join(others[:10]) + (f" and {len(others) - 10} more" if len(others) > 10 else "")
     raise ValueError(
-        f"{name} has a missing or infinite value ({float(values[row, columns[0]])}) in row {first_row + row}, "
-        f"{describe_column(columns[0], names)}{f', and others in {rest}' if others else ''}. "
+        f"{name} has a missing or infinite value ({float(values[row, columns[0]])}) "
+        f"in row {first_row + row}, {describe_column(columns[0], names)}"
+        f"{f', and others in {rest}' if others else ''}. "
         "Drop those rows or columns, or impute them first."
     )
 
@@ -175,6 +185,27 @@ def _check_columns(name: str, count: int, names: tuple[Hashable, ...] | None, sc
         )
     if count != p:
         raise ValueError(f"{name} has {count} columns where {p} are expected. Pass one column per variable.")
+
+
+def _check_codes_are_labels(name: str, schema: Schema | None) -> None:
+    """A bare number stands for a label's code, which would be ambiguous if the labels were other numbers."""
+    for j, labels in enumerate(schema.categories if schema else ()):
+        if (
+            schema
+            and labels
+            and not any(isinstance(one, str) for one in labels)
+            and labels != tuple(range(len(labels)))
+        ):
+            raise ValueError(
+                f"The model knows {describe_column(j, schema.names)} by the categories {list(labels[:8])}, "
+                f"so {name} must be a data frame."
+            )
+
+
+def _too_large(name: str, where: str) -> ValueError:
+    return ValueError(
+        f"{name}'s {where} has integers beyond 2^53, which floats would round. Rescale or drop it."
+    )
 
 
 def _share(array: np.ndarray) -> Tensor:
@@ -217,6 +248,8 @@ def _encode(
             numbers = pd.to_numeric(column.astype(object) if column.dtype.kind == "O" else column, "coerce")
             values[:, j] = numbers.to_numpy(np.float64, na_value=np.nan)
             expected = "a number"
+            if numbers.dtype.kind in "iu" and (np.abs(values[:, j]) > _EXACT_INTEGERS).any():
+                raise _too_large(name, where)
         else:
             codes = pd.Index(labels, dtype=object).get_indexer(column.astype(object))
             values[:, j] = np.where(codes < 0, np.nan, codes)

@@ -4,7 +4,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import WORKLOADS, sampling_seconds, shown
 
-COLUMNS = ("workload", "1 row", "100 rows", "operations per step, 1 row", "at 1,000 rows", "cells per operation")
+COLUMNS = (
+    "workload",
+    "1 row",
+    "100 rows",
+    "operations per step, 1 row",
+    "at 1,000 rows",
+    "cells per operation",
+)
 
 
 class Counter(TorchDispatchMode):

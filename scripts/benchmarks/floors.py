@@ -1,4 +1,4 @@
-"""Time against the floor: one `torch.log` over as many float32 cells as the tables hold, in blocks of 2^18."""
+"""Time against the floor: `torch.log` of as many float32 cells as the tables hold, in blocks of 2^18."""
 
 import torch
 from workloads import WORKLOADS, once, sampling_seconds, seconds, shown

@@ -65,7 +65,9 @@ def user_written(device, p, rows):
         (black_box, guided, rows, "report"),
     ]:
         X = chain(p).sample(count, seed=0).to(device)
-        ours, built_in = (sampling_seconds(tm.Metro(m, proposal, device=device), X) for m in (model, chain(p)))
+        ours, built_in = (
+            sampling_seconds(tm.Metro(m, proposal, device=device), X) for m in (model, chain(p))
+        )
         name = f"{type(model).__name__} over the built-in chain, {type(proposal).__name__}, n {count:,}"
         yield name, f"{ours / built_in:.2f}x the time ({shown(ours)})", target
 

@@ -22,7 +22,7 @@ class Workload(NamedTuple):
         return tm.Metro(self.model(), self.proposal, max_width=self.max_width, device=device, progress=False)
 
     def table(self, device, rows=None):
-        """Simulated rows. Beyond a hundred they repeat: that costs the sampler the same, and simulates faster."""
+        """Simulated rows. Beyond a hundred they repeat, which costs the sampler the same."""
         rows = rows or self.rows
         return _simulated(self.model).repeat(-(-rows // 100), 1)[:rows].to(device)
 
@@ -50,7 +50,9 @@ def gibbs():
 
 MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry(), target="3x (first 6x)")
 GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided())
-LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, tm.SCIP(), 5, target="4x (first 10x with set-up)")
+LARGE_GRID = Workload(
+    "Ising 100x100, width 5", large_ising, tm.SCIP(), 5, target="4x (first 10x with set-up)"
+)
 WORKLOADS = [
     MULTIPLE_TRY,
     Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6), target="3x"),

@@ -48,7 +48,8 @@ def test_total_and_take(size):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_noise_is_uniform_and_uncorrelated_across_rows_slots_purposes_and_seeds(dtype):
     def draw(seed, purpose):
-        return Draws(Noise.for_rows(seed, 0, 4000), 100, 1, dtype).uniform(purpose, torch.arange(100)).double()
+        draws = Draws(Noise.for_rows(seed, 0, 4000), 100, 1, dtype)
+        return draws.uniform(purpose, torch.arange(100)).double()
 
     def z(values):
         return abs(float(values.mean() / values.std())) * values.numel() ** 0.5

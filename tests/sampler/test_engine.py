@@ -3,7 +3,7 @@
 import networkx as nx
 import pytest
 import torch
-from small_models import BINARY, MODELS, black_box, on_graph
+from small_models import BINARY, MODELS, on_graph
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
@@ -12,6 +12,7 @@ from torchmetro.sampler.algebra import Logarithms, Weights
 
 CHAIN = tm.StudentTChain([0.6] * 11, 5)
 GRID = tm.Ising.grid((6, 6), 0.3, 0.1)
+QUERIED = tm.LogDensity(lambda x: -(x.diff() ** 2).sum(-1) - (x**2).sum(-1), nx.path_graph(4))
 
 
 class Nudge(tm.MetropolisHastings):
@@ -25,7 +26,7 @@ SAMPLERS = {
     "antithetic": lambda **k: tm.Metro(CHAIN, tm.Antithetic(0.6), **k),
     "guided": lambda **k: tm.Metro(CHAIN, tm.CovarianceGuided(), fixed=[4], **k),
     "own proposal": lambda **k: tm.Metro(CHAIN, Nudge(), **k),
-    "black box": lambda **k: tm.Metro(black_box(tm.GaussianChain([0.5] * 3)), tm.RandomWalk(1), **k),
+    "black box": lambda **k: tm.Metro(QUERIED, tm.RandomWalk(1), **k),
     "scip": lambda **k: tm.Metro(GRID, max_width=6, **k),
     "ribbons": lambda **k: tm.Metro(GRID, max_width=2, **k),
     "blocks": lambda **k: tm.Metro(GRID, groups=torch.arange(36) // 6, **k),
@@ -105,12 +106,12 @@ def test_queries_grow_as_p_times_two_to_the_width():
             counted.append(x[..., 0].numel())
             return inner._log_prob(x)
 
-        sampler = tm.Metro(tm.LogDensity(log_prob, graph, BINARY), tm.RandomWalk(1))
+        sampler = tm.Metro(tm.LogDensity(log_prob, graph, BINARY, check=False), tm.RandomWalk(1))
         counted.clear()
         sampler.sample(torch.ones(1, p), seed=0)
         return sum(counted)
 
-    for p, width in [(20, 1), (40, 1), (20, 3), (40, 3), (40, 6)]:
+    for p, width in [(10, 1), (20, 1), (10, 3), (20, 3), (16, 5)]:
         assert (p - width) * 2 ** (width + 1) <= queries(p, width) <= p * 2 ** (width + 1)
 
 

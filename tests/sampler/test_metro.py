@@ -182,9 +182,12 @@ def single(log_potential, support=None):
 
 SPINS, ISING = torch.ones(9, 6), tm.Ising.grid((2, 3), 0.3)
 APART = tm.FactorGraph(6, [tm.Factor([[1, 2]], lambda a, b: torch.where(a != b, -math.inf, 0))], BINARY)
+STACKED = tm.FactorGraph(6, [tm.Factor([[0, 1]], lambda a, b: torch.stack([a, b]).prod(0))], BINARY)
 WALK = tm.RandomWalk(1)
 # Fine wherever a probe would look, but not where these rows would move to.
-FAR_ZERO = tm.LogDensity(lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs().sum(-1)), nx.empty_graph(6), check=False)
+FAR_ZERO = tm.LogDensity(
+    lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs().sum(-1)), nx.empty_graph(6), check=False
+)
 
 
 @pytest.mark.parametrize(
@@ -193,11 +196,22 @@ FAR_ZERO = tm.LogDensity(lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs
         (lambda: tm.Metro(CHAIN).sample(spoiled(X, math.nan)), "row 7, column 2"),
         (lambda: tm.Metro(CHAIN).sample(spoiled(X, math.inf), first_row=100), "row 107, column 2"),
         (lambda: tm.Metro(ISING).sample(spoiled(SPINS, 0)), "0 in row 7, column 2, outside"),
-        (lambda: tm.Metro(APART).sample(spoiled(SPINS, -1)), "zero density to X at row 7, column 1 and column 2"),
+        (
+            lambda: tm.Metro(APART).sample(spoiled(SPINS, -1)),
+            "zero density to X at row 7, column 1 and column 2",
+        ),
         (lambda: tm.Metro(CHAIN).sample(X[0]), r"shape \(rows, columns\)"),
         (lambda: tm.Metro(CHAIN).sample(X.T), "200 columns where 6"),
         (lambda: tm.Metro(CHAIN).sample(X.long()), "column 0 has dtype int64.*Convert"),
         (lambda: tm.Metro(ISING).sample(SPINS.bool()), "column 0 has dtype bool"),
+        (
+            lambda: tm.Metro(single(torch.sin, tm.Integers(-3, 3))).sample(np.ones((2, 6), "u2")),
+            "dtype uint16",
+        ),
+        (lambda: tm.Metro(single(torch.sin, tm.Finite([1, 20240101]))).sample(SPINS), "dtype float32"),
+        (lambda: tm.Metro(CHAIN).sample(spoiled(X.long(), 2**60)), "column 2 has integers beyond"),
+        (lambda: tm.fit(pd.DataFrame({"a": [0.5, 1], "t": [1, 2**60]})), "column 't' has integers beyond"),
+        (lambda: tm.Metro(STACKED, tm.SCIP()).sample(SPINS), "broadcast_tensors"),
         (lambda: tm.Metro(CHAIN).sample(X, seed=-1), "seed"),
         (lambda: tm.Metro(single(torch.log), WALK).sample(spoiled(SPINS, -1)), "nan at X's row 7, column 2"),
         (lambda: tm.Metro(single(torch.log), WALK).sample(SPINS / 99, seed=0), r"NaN.*row \d, column \d"),
@@ -211,7 +225,10 @@ FAR_ZERO = tm.LogDensity(lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs
         (lambda: tm.Metro(CHAIN, fixed=[6]), "fixed lists 6"),
         (lambda: tm.Metro(CHAIN, device="nowhere"), "device 'nowhere'"),
         (lambda: tm.Metro(CHAIN, max_width=-1), "max_width"),
-        (lambda: tm.Metro(tm.Ising.grid((45, 45), 0.1), max_width=40), r"width 40.*2.2e\+12 cells.*Lower max_width"),
+        (
+            lambda: tm.Metro(tm.Ising.grid((45, 45), 0.1), max_width=40),
+            r"width 40.*2.2e\+12 cells.*Lower max_width",
+        ),
         (lambda: tm.Metro(tm.Ising.grid((8, 9), 0.1), tm.SCIP(), groups=[0] * 72), "smaller groups"),
         (lambda: tm.MultipleTry(m=0), "m must"),
         (lambda: tm.RandomWalk(scale=-1), "scale must"),
@@ -222,6 +239,54 @@ FAR_ZERO = tm.LogDensity(lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs
 def test_bad_input(act, message):
     with pytest.raises(ValueError, match=message):
         act()
+
+
+def test_labels_are_never_mistaken_for_codes_or_positions():
+    frame = pd.DataFrame(
+        {"a": pd.Categorical([0, 0, 1, 2] * 9, [2, 1, 0]), "b": [0, 1] * 18, "c": [0, 1, 1] * 12}
+    )
+    model = tm.fit(frame, 1)
+    with pytest.raises(ValueError, match=r"column 'a'.*must be a data frame"):
+        tm.Metro(model).sample(frame.astype(int).to_numpy())
+    with pytest.raises(ValueError, match=r"no label for the columns \['c'\]"):
+        tm.Metro(model, groups=pd.Series({"a": 0, "C": 0, "b": 1}))
+    assert tm.Metro(model, groups=pd.Series({"a": 0, "c": 0, "b": 1})).groups == (0, 1, 0)
+    assert tm.Metro(model, fixed=list(np.array([False, False, True]))).fixed == (2,)
+
+
+def test_a_density_sees_the_exact_states_of_a_float32_table():
+    model = tm.LogDensity(lambda x: 2.0 * (x == 0.1).sum(-1), nx.path_graph(2), tm.Finite([0.1, 0.5, 0.7]))
+    given = model.sample(500, seed=0, dtype=torch.float64)
+    assert torch.equal(
+        tm.Metro(model).sample(given.float(), seed=0), tm.Metro(model).sample(given, seed=0).float()
+    )
+
+
+def test_autocast_does_not_reach_the_sampler():
+    sampler = tm.Metro(tm.Gaussian(torch.zeros(6), CHAIN.covariance()))
+    with torch.autocast("cpu"):
+        inside = sampler.sample(X, seed=0)
+    assert torch.equal(inside, sampler.sample(X, seed=0))
+
+
+def test_densities_may_be_networks_and_use_autograd():
+    class Energy(torch.nn.Linear):
+        def forward(self, a, b):
+            return super().forward(torch.stack(torch.broadcast_tensors(a, b), -1))[..., 0].tanh()
+
+    def log_prob(x):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return -torch.autograd.grad((x**3).sum(), x)[0].sum(-1)
+
+    energy = Energy(2, 1)
+    for model in (
+        tm.FactorGraph(2, [tm.Factor([[0, 1]], energy)], BINARY),
+        tm.LogDensity(log_prob, nx.empty_graph(2), BINARY),
+    ):
+        given = model.sample(2000, seed=0, dtype=torch.float64)
+        assert swap_z(given, tm.Metro(model).sample(given, seed=0)) < LIMIT
+    assert energy.weight.dtype == torch.float32
 
 
 def test_wrong_kinds_of_argument():

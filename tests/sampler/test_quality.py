@@ -1,4 +1,4 @@
-"""Mean absolute correlations against figures from an independent implementation, and how often variables move."""
+"""Mean absolute correlations against an independent implementation's, and how often variables move."""
 
 import numpy as np
 import pytest
@@ -63,8 +63,14 @@ def gamma_rows(shape):
     [
         (tm.GaussianChain([0.95] * 9), None),
         (tm.StudentTChain([0.995] * 9, 5), None),
-        (tm.FactorGraph(2, [tm.Factor([[0], [1]], lambda a: -0.7 * a.log() - a)], tm.Real(0)), gamma_rows(0.3)),
-        (tm.FactorGraph(2, [tm.Factor([[0], [1]], lambda a: -(1 + a * a).log())]), gamma_rows(1).log().tan() * 9),
+        (
+            tm.FactorGraph(2, [tm.Factor([[0], [1]], lambda a: -0.7 * a.log() - a)], tm.Real(0)),
+            gamma_rows(0.3),
+        ),
+        (
+            tm.FactorGraph(2, [tm.Factor([[0], [1]], lambda a: -(1 + a * a).log())]),
+            gamma_rows(1).log().tan() * 9,
+        ),
     ],
     ids=["rho 0.95", "rho 0.995", "piled on a bound", "cauchy"],
 )
@@ -74,5 +80,7 @@ def test_tiles_keep_moving(model, X):
 
 
 def test_groups_free_near_duplicates():
-    model = tm.MarkovChain([0.5, 0.5], [[[stay, 1 - stay], [1 - stay, stay]] for stay in ([0.995] * 7 + [0.6]) * 3][:-1])
+    model = tm.MarkovChain(
+        [0.5, 0.5], [[[stay, 1 - stay], [1 - stay, stay]] for stay in ([0.995] * 7 + [0.6]) * 3][:-1]
+    )
     assert mac(model, None) > 0.9 > 0.25 > mac(model, None, groups=np.arange(24) // 8)

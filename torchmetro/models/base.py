@@ -17,7 +17,16 @@ from .._noise import generator, resolve_seed
 from .._tables import Schema, decode_columns, is_frame, read_table, working_dtype
 from .network_report import FitReport
 from .simulation.effort import roughly
-from .support import Real, Support, inside, per_variable, some_value
+from .support import (
+    Finite,
+    Real,
+    Support,
+    inside,
+    per_variable,
+    rounded_in_float32,
+    some_value,
+    with_exact_states,
+)
 from .tuning import Scales as Scales
 from .tuning import estimate_scales, pair_covariances
 
@@ -67,7 +76,7 @@ class Model(nn.Module):
         x = x if isinstance(x, Tensor) else torch.tensor(np.ascontiguousarray(x))
         if x.ndim == 0 or x.shape[-1] != self.p:
             raise ValueError(f"x must have shape (..., {self.p}), not {tuple(x.shape)}.")
-        x = x.to(self.device, working_dtype(x))
+        x = self._as_floats(x.to(self.device))
         allowed = inside(x, self.support)
         # A potential is never trusted outside the support, so it is not even called there.
         safe = torch.where(allowed, x, x.new_tensor(self._any_values))
@@ -167,6 +176,14 @@ class Model(nn.Module):
         # With fewer rows than a multiple of p, the smallest eigenvalues would come out far too small.
         n = max(10 * self.p, min(100_000, 8 * _PILOT_CELLS // self.p))
         return torch.cov(self._simulate(n, generator(0, "covariance")).T).reshape(self.p, self.p)
+
+    def _as_floats(self, x: Tensor) -> Tensor:
+        """A (..., p) table in the type to compute in: float32 only if that holds it and the supports."""
+        return with_exact_states(x, self._rounded) if self._rounded else x.to(working_dtype(x))
+
+    @cached_property
+    def _rounded(self) -> dict[Finite, list[int]]:
+        return rounded_in_float32(self.support)
 
     @cached_property
     def _any_values(self) -> list[float]:

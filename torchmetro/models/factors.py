@@ -71,9 +71,29 @@ class Factor(nn.Module):
         params = [param.to(x.dtype) if param.is_floating_point() else param for param in self.params]
         return self._call(values, params, values[0].shape)
 
+    def _in_dtype(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        """The log-potential; if it is a module, with its own tensors lent in the dtype of the values."""
+        module = self.log_potential
+        if not isinstance(module, nn.Module):
+            return module
+        tensors = (*module.named_parameters(), *module.named_buffers())
+        cast = {
+            name: one.to(dtype) for name, one in tensors if one.is_floating_point() and one.dtype != dtype
+        }
+        return (lambda *values: torch.func.functional_call(module, cast, values)) if cast else module
+
     def _call(self, values: Sequence[Tensor], params: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
         """The log-potential, checked to broadcast to `shape` without having lost an axis."""
-        result = self.log_potential(*values, *params)
+        try:
+            result = self._in_dtype(values[0].dtype)(*values, *params)
+        except RuntimeError as error:
+            if "size" not in str(error) and "shape" not in str(error):
+                raise
+            raise ValueError(
+                f"The log_potential of the factor on variables {self.variables[0].tolist()} failed on values "
+                f"of shapes {[tuple(value.shape) for value in values]} ({error}). It must work elementwise "
+                "and broadcast: call torch.broadcast_tensors on the values before stacking them."
+            ) from error
         if isinstance(result, Tensor) and result.shape == shape:
             return result if result.dtype == values[0].dtype else result.to(values[0].dtype)
         if not (

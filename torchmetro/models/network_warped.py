@@ -14,7 +14,7 @@ from .._noise import Noise
 from .base import Model
 from .hidden.base import Draw, HiddenModel
 from .storage import register
-from .support import Finite, Support, by_support
+from .support import Support
 
 
 class Warp(torch.nn.Module):
@@ -99,8 +99,6 @@ class Warped(HiddenModel):
 
     def _log_prob(self, x: Tensor) -> Tensor:
         y, log_stretch = self.warp(x.reshape(-1, self.p))
-        if x.dtype != y.dtype:
-            y = self._with_exact_states(y)
         return (self.inner._log_prob(y) + log_stretch).to(x.dtype).view(x.shape[:-1])
 
     def _log_normaliser(self) -> float:
@@ -120,8 +118,7 @@ class Warped(HiddenModel):
         return [self.inner]
 
     def _draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
-        y = self.warp(x, noise.uniform(len(self.warp.columns), torch.float64))[0]
-        return y if x.dtype == y.dtype else self._with_exact_states(y)
+        return self.warp(x, noise.uniform(len(self.warp.columns), torch.float64))[0]
 
     def _knockoffs_given(
         self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
@@ -134,11 +131,3 @@ class Warped(HiddenModel):
 
     def _restore(self, y: Tensor) -> Tensor:
         return self.warp.invert(y).clamp_(self._low, self._high)
-
-    def _with_exact_states(self, y: Tensor) -> Tensor:
-        """Undo float32's rounding of finite values such as 0.1, which `inner` would not know in float64."""
-        for support, variables in by_support(self.support).items():
-            if isinstance(support, Finite) and any(float(np.float32(v)) != v for v in support.values):
-                values = y.new_tensor(support.values)
-                y[:, variables] = values[torch.bucketize(y[:, variables], (values[1:] + values[:-1]) / 2)]
-        return y

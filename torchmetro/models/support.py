@@ -136,6 +136,26 @@ def by_support(supports: Sequence[Support]) -> dict[Support, list[int]]:
     return variables
 
 
+def rounded_in_float32(supports: Sequence[Support]) -> dict[Finite, list[int]]:
+    """The finite supports with a value that float32 rounds, such as 0.1, and their variables."""
+    return {
+        support: variables
+        for support, variables in by_support(supports).items()
+        if isinstance(support, Finite)
+        and torch.tensor(support.values, dtype=torch.float32).tolist() != list(support.values)
+    }
+
+
+def with_exact_states(x: Tensor, rounded: dict[Finite, list[int]]) -> Tensor:
+    """A float64 copy of the (..., p) tensor, with float32's rounding of those supports' values undone."""
+    x = x.to(torch.float64, copy=True)
+    for support, variables in rounded.items():
+        values, given = x.new_tensor(support.values), x[..., variables].contiguous()
+        nearest = values[torch.bucketize(given, (values[1:] + values[:-1]) / 2)]
+        x[..., variables] = torch.where(given == nearest.float(), nearest, given)
+    return x
+
+
 def inside(x: Tensor, supports: Sequence[Support], *, interior: bool = False) -> Tensor:
     """Which entries of the floating-point (..., p) tensor lie in their variable's support.
 

@@ -68,41 +68,39 @@ class _Mirroring(Kernel):
 
     def tune(self, setting: Setting, strength: float | None, search: StrengthSearch | None) -> None:
         self.copies, self.search = setting.copies, search
-        self.lessons = search.lessons if search else 0
-        self.keep(
-            "strength",
-            (
-                search.strength
-                if search
-                else torch.full((setting.model.p,), strength or 0, dtype=torch.float64)
-            ).repeat(self.copies),
-        )
+        first = search.strength if search else np.full(setting.model.p, strength)
+        self.keep("strength", np.tile(first, self.copies))
+
+    def rows_wanted(self) -> int:
+        return self.search.rows_wanted if self.search else 0
 
     def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> None:
         if self.search:
-            self.keep("strength", self.search.learn(lesson, pilot, knockoffs).repeat(self.copies))
+            self.keep("strength", np.tile(self.search.learn(lesson, pilot, knockoffs), self.copies))
 
-    def extras(self, state: Tensor, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
-        return values, decisions.below(values, values[0]), self.strength[columns]
+    def extras(self, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+        strength = self.strength[columns]
+        return values, decisions.below(values, values[0]), strength, 1 - strength
 
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
-        values, lower, strength = step.extras
+        values, lower, strength, rest = step.extras
         observed, table = step.observed, step.table
         # Laid end to end in the lattice's order, the weights start at the observed value's own interval.
         mirrored = decisions.flip(strength, step.uniforms[0])
-        own, mass = observed[0], decisions.total(observed)
-        start = decisions.total(observed * lower, overwrite=True).mul_(-2).add_(mass).sub_(own)
-        length = (own * mirrored).add_(mass * (1 - mirrored))
+        own, mass = table[0], decisions.total(table)
+        interval, circle = own[step.at_observed], mass[step.at_observed]
+        start = torch.sub(circle - interval, decisions.total(observed * lower, overwrite=True), alpha=2)
+        length = (interval * mirrored).addcmul_(circle, 1 - mirrored)
         choice = decisions.locate(observed, start.mul_(mirrored), length, step.uniforms[1])
 
-        own, chosen, mass = table[0], decisions.take(table, choice), decisions.total(table)
+        chosen = decisions.take(table, choice)
         # How far the observed value's interval starts beyond the mirror image of the chosen one.
         sides = lower - decisions.below(decisions.take(values, choice), values)
-        lead = decisions.total(table * step.across(sides), overwrite=True)
+        lead = decisions.signed_total_(table, step.across(sides))
         overlap = torch.minimum(own + lead, chosen - lead).minimum(own).minimum(chosen)
         # Not 0, lest rounding make the very move that was drawn look impossible.
         overlap.clamp_min_(torch.finfo(table.dtype).tiny ** 0.75)
-        return choice, overlap.div_(own).mul_(strength).add_(chosen.div_(mass).mul_(1 - strength))
+        return choice, overlap.div_(own).mul_(strength).add_(chosen.div_(mass).mul_(rest))
 
 
 class _WholeSupport(_Mirroring, SupportKernel):

@@ -11,7 +11,7 @@ varies with shape. They do not read tensors on the host, and no shape depends on
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -73,8 +73,8 @@ class Step(NamedTuple):
 
     table: Tensor  # (size, *later units' sizes, G, rows); all but point 0 may be overwritten
     observed: Tensor  # (size, G, rows): the view of `table` at the later units' observed values
-    uniforms: tuple[Tensor, ...]  # `Kernel.uniforms` of (G, rows)
-    extras: tuple[Tensor, ...]  # from `Kernel.extras`, (..., G, rows or 1)
+    uniforms: Sequence[Tensor]  # at least `Kernel.uniforms` of (G, rows)
+    extras: Sequence[Tensor]  # from `Kernel.extras`, (..., G, rows or 1)
 
     @property
     def at_observed(self) -> tuple[int, ...]:
@@ -94,16 +94,22 @@ class Kernel(nn.Module):
 
     uniforms = 1  # random numbers that a step uses
     footprint = 8  # numbers per column and row that `begin` holds at once
-    lessons = 0  # rounds of `learn` that it wants
     spans_support = False  # whether the lattice is the whole of a finite support, with no log-weights
 
     def __init__(self, units: np.ndarray, size: int) -> None:
         super().__init__()
         self.units, self.size = units, size
 
+    def defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Kernel, method)
+
     def keep(self, name: str, values: Tensor | np.ndarray) -> None:
         """Keep one number per column, as a (columns, 1) buffer."""
         self.register_buffer(name, torch.as_tensor(values, dtype=torch.float64)[:, None])
+
+    def rows_wanted(self) -> int:
+        """How many simulated rows it would like to `learn` from next; 0 once it is tuned."""
+        return 0
 
     def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> None:
         """Tune the buffers, given (rows, p) simulated rows and their knockoffs under the present tuning."""
@@ -113,7 +119,7 @@ class Kernel(nn.Module):
         return x
 
     def lattice(self, state: Any, columns: Tensor) -> Lattice:
-        """The lattices of these columns, as new tensors. Point i of a unit is point i of each of its columns."""
+        """New tensors with these columns' lattices. Point i of a unit is point i of all its columns."""
         raise NotImplementedError
 
     def coupling(self, state: Any, bags: Tensor, members: Tensor) -> Tensor | None:
@@ -123,7 +129,7 @@ class Kernel(nn.Module):
         """
         return None
 
-    def extras(self, state: Any, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+    def extras(self, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
         """Per-step inputs, worked out in bulk from each unit's first column and that column's lattice."""
         return ()
 

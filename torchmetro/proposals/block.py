@@ -45,7 +45,7 @@ class BlockProposal(Proposal):
         for support in supports:
             if support.size > MOST_STATES:
                 raise ValueError(
-                    f"BlockProposal needs supports of at most {MOST_STATES} values, and one has {support.size:g}. "
+                    f"BlockProposal needs supports of at most {MOST_STATES} values, not {support.size:g}. "
                     "Use CovarianceGuided, or leave `proposal` out."
                 )
         return int(min(self.points, count_states(supports)))

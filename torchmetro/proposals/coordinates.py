@@ -58,9 +58,7 @@ class Coordinates(nn.Module):
         """A user's positive number, or one per variable, as an (all columns,) tensor."""
         values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
         if values.shape not in ((), (setting.model.p,)):
-            raise ValueError(
-                f"{name} has shape {tuple(values.shape)}. Give one number, or {setting.model.p}: one per variable."
-            )
+            raise ValueError(f"{name} has shape {tuple(values.shape)}. Give one number, or one per variable.")
         return values.expand(setting.model.p).repeat(setting.copies)
 
     def spread(self, setting: Setting) -> Tensor:

@@ -6,12 +6,21 @@ record its probability. Outcomes are floats: on a CPU, arithmetic on them is far
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import accumulate
+
 import torch
 from torch import Tensor
+
+_FUSING = ContextVar("fusing", default=False)
 
 
 def below(left: Tensor, right: Tensor) -> Tensor:
     """1.0 where left < right and 0.0 elsewhere. Only a comparison into a float tensor is vectorised."""
+    if _FUSING.get():
+        return (left < right).to(left.dtype)
     return torch.lt(left, right, out=left.new_empty(0))
 
 
@@ -27,10 +36,10 @@ def whole(count: Tensor, uniform: Tensor) -> Tensor:
 
 def pick(weights: Tensor, uniform: Tensor) -> Tensor:
     """A position along the first axis, with probability proportional to its weight."""
-    if len(weights) == 2:
+    if weights.shape[0] == 2:
         first, second = weights.unbind()
         return below(first, (first + second).mul_(uniform))
-    ends = weights.cumsum(0)
+    ends = _running_total(weights)
     return _count_passed(ends, ends[-1] * uniform)
 
 
@@ -39,7 +48,7 @@ def locate(weights: Tensor, start: Tensor, length: Tensor, uniform: Tensor) -> T
 
     The arc is at most the circle, and lies within one turn of zero.
     """
-    ends = weights.cumsum(0)
+    ends = _running_total(weights)
     point = (uniform * length).add_(start)
     circle = ends[-1]
     point -= (point / circle).floor_().mul_(circle)
@@ -47,29 +56,59 @@ def locate(weights: Tensor, start: Tensor, length: Tensor, uniform: Tensor) -> T
     return _count_passed(ends, point.mul_(below(point, circle)))
 
 
+def _running_total(weights: Tensor) -> Tensor:
+    return torch.stack(list(accumulate(weights.unbind()))) if _FUSING.get() else weights.cumsum(0)
+
+
 def _count_passed(ends: Tensor, point: Tensor) -> Tensor:
     return below(ends, point).sum(0)  # whole numbers add exactly in any order
 
 
+@contextmanager
+def fusing() -> Iterator[None]:
+    """Within it these functions use the plain operations that a compiler fuses best."""
+    token = _FUSING.set(True)
+    try:
+        yield
+    finally:
+        _FUSING.reset(token)
+
+
 def total(table: Tensor, *, overwrite: bool = False) -> Tensor:
-    """The sum along the first axis, in a fixed order."""
-    while (size := len(table)) > 3:
-        low, high = table.split_with_sizes((size - size // 2, size // 2))
-        if size % 2:
-            low = low if overwrite else low.clone()
-            low[:-1].add_(high)
-            table = low
-        else:
-            table = low.add_(high) if overwrite else low + high
-        overwrite = True
-    first, *rest = table.unbind()
-    result = first + rest[0] if rest else first.clone()
-    return result.add_(rest[1]) if len(rest) == 2 else result
+    """The sum along the first axis, in a fixed order. `overwrite` lets it use `table` as scratch."""
+    size = table.shape[0]
+    leftovers: list[Tensor] = []
+    if size == 1 or _FUSING.get():
+        return table.sum(0)
+    while size > 3:
+        low, high, odd = table.split_with_sizes((size // 2, size // 2, size % 2))
+        leftovers += odd.unbind() if size % 2 else []
+        table, size, overwrite = low.add_(high) if overwrite else low + high, size // 2, True
+    first, second, *rest = table.unbind()
+    result = first + second
+    for part in (*rest, *leftovers):
+        result += part
+    return result
+
+
+def signed_total_(table: Tensor, signs: Tensor) -> Tensor:
+    """The total of `table * signs`, for signs of -1, 0 or 1. Overwrites all but the table's first point."""
+    if _FUSING.get():
+        return (table * signs).sum(0)
+    (first, rest), (first_sign, other_signs) = (
+        part.split_with_sizes((1, len(table) - 1)) for part in (table, signs)
+    )
+    return total(rest.mul_(other_signs), overwrite=True).addcmul_(first[0], first_sign[0])
 
 
 def take(table: Tensor, position: Tensor) -> Tensor:
     """The entries of a finite (size, ..., G, rows) table at a (G, rows) position along its first axis."""
-    if len(table) == 2:
+    if table.shape[0] == 2:
         first, second = table.unbind()
         return (second * position).addcmul_(first, 1 - position)
+    if _FUSING.get():
+        points = torch.arange(len(table), dtype=table.dtype, device=table.device).view(
+            -1, *[1] * (table.ndim - 1)
+        )
+        return torch.where(points == position, table, 0).sum(0)
     return table.gather(0, position.long().expand(1, *table.shape[1:])).squeeze(0)

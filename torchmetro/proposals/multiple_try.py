@@ -60,8 +60,9 @@ class MultipleTry(Proposal):
         else:
             step = line.per_column("step", self.step, setting)
             for column in (discrete & (step.frac() != 0)).nonzero()[:1, 0].tolist():
+                where = describe_column(column % model.p, model.names)
                 raise ValueError(
-                    f"step is {float(step[column])} for the discrete {describe_column(column % model.p, model.names)}. "
+                    f"step is {float(step[column])} for the discrete {where}. "
                     "Give a whole number of places in its support."
                 )
         members = setting.members[units]
@@ -78,6 +79,7 @@ class _LineKernel(Kernel):
     uniforms = 2
     spacing: Tensor
     offsets: Tensor
+    beyond: Tensor
 
     def __init__(
         self, tries: MultipleTry, units: np.ndarray, size: int, line: Coordinates, step: Tensor
@@ -85,6 +87,7 @@ class _LineKernel(Kernel):
         super().__init__(units, size)
         self.m, self.gamma, self.line = tries.m, tries.gamma, line
         self.keep("spacing", step)
+        self.register_buffer("beyond", torch.tensor(self.m + 1.0))
         offsets = sorted(range(-2 * self.m, 2 * self.m + 1), key=abs)
         self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.float64)[:, None, None])
 
@@ -96,9 +99,7 @@ class _LineKernel(Kernel):
         choice, offsets, forward = self._choose(step)
         chosen = decisions.take(step.table, choice).div_(forward)
         around = self._candidates(offsets - decisions.take(offsets, choice))
-        # The observed value is always among the choice's candidates, and its weight must survive.
-        others = step.table[1:].mul_(step.across(around[1:]))
-        reverse = decisions.total(others, overwrite=True).add_(step.table[0])
+        reverse = decisions.signed_total_(step.table, step.across(around))
         accepted, probability = accept_or_reject(forward.div_(reverse), self.gamma, step.uniforms[1], step)
         return choice.mul_(accepted), probability.mul_(chosen)
 
@@ -115,13 +116,13 @@ class _LineKernel(Kernel):
     def _candidates(self, offsets: Tensor) -> Tensor:
         """1.0 at offsets of 1 to m steps either way, else 0.0."""
         distance = offsets.abs()
-        return distance.mul_(self.m + 1 - distance).clamp_(0, 1)
+        return distance.mul_(self.beyond - distance).clamp_(0, 1)
 
 
 class _ShortLineKernel(_LineKernel):
     """The lattice is every point of the line within a finite support, from x upward and round again."""
 
-    def extras(self, state: Tensor, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+    def extras(self, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
         offsets = self._offsets(self.line.of(values[0], columns), columns)
         return offsets, self._candidates(offsets)
 

@@ -36,7 +36,7 @@ def count_states(supports: tuple[Support, ...]) -> float:
 
 
 class RedrawKernel(Kernel):
-    """Draws a lattice point by its weight. Exact on any lattice that each of its points would give rise to."""
+    """Draws a lattice point by its weight. Exact if each point would give rise to the same lattice."""
 
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
         choice = decisions.pick(step.observed, step.uniforms[0])

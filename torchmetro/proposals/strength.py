@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
 _TRIALS = (0.2, 0.5, 0.8, 0.95)
 _REFINEMENTS = 3
+_MOST_ROWS = 4096
 
 
 class StrengthSearch:
@@ -18,31 +18,35 @@ class StrengthSearch:
     down until it is zero.
     """
 
-    lessons = len(_TRIALS) + _REFINEMENTS
-
     def __init__(self, p: int, columns: np.ndarray) -> None:
         self.tuned = np.unique(columns % p)
-        self.strength = torch.full((p,), _TRIALS[0], dtype=torch.float64)
+        self.strength = np.full(p, _TRIALS[0])
         self.correlations: list[np.ndarray] = []
+        self.ceiling = 0.0
+        # The ceiling averages over the variables, so the more there are the fewer rows it needs.
+        self.rows_wanted = int(np.clip(100_000 // len(self.tuned), 200, _MOST_ROWS))
 
-    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> Tensor:
+    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> np.ndarray:
         """The strengths to try next. Several kernels may ask in one lesson."""
         if lesson == len(self.correlations):
             self.correlations.append(_correlations(pilot[:, self.tuned], knockoffs[:, self.tuned]))
-            self.strength[self.tuned] = torch.as_tensor(self._next(lesson + 1), dtype=torch.float64)
+            self.strength[self.tuned] = self._next(lesson + 1 - len(_TRIALS))
         return self.strength
 
-    def _next(self, done: int) -> np.ndarray | float:
-        if done < len(_TRIALS):
-            return _TRIALS[done]
-        grid = np.linspace(0, _TRIALS[-1], 20)
-        curves = np.vander(grid, 3) @ np.polyfit(_TRIALS, np.array(self.correlations[: len(_TRIALS)]), 2)
-        ceiling = grid[_best(curves)]
-        if done == len(_TRIALS):
-            return np.minimum(ceiling, grid[np.where((curves < 0).any(0), (curves < 0).argmax(0), -1)])
+    def _next(self, refinements: int) -> np.ndarray | float:
+        if refinements < 0:
+            return _TRIALS[refinements]
+        if refinements == 0:
+            grid = np.linspace(0, _TRIALS[-1], 20)
+            curves = np.vander(grid, 3) @ np.polyfit(_TRIALS, np.array(self.correlations), 2)
+            best = _best(curves)
+            self.ceiling, negative = grid[best], curves[: best + 1] < 0
+            self.rows_wanted = _MOST_ROWS if negative.any() else 0
+            return grid[np.where(negative.any(0), negative.argmax(0), best)]
+        if refinements == _REFINEMENTS:
+            self.rows_wanted = 0
         # A correlation falls about one for one with strength; shrinking steps average out the noise.
-        stride = 1 / (done - len(_TRIALS))
-        return (self.strength[self.tuned].numpy() + stride * self.correlations[-1]).clip(0, ceiling)
+        return (self.strength[self.tuned] + self.correlations[-1] / refinements).clip(0, self.ceiling)
 
 
 def _best(curves: np.ndarray) -> int:

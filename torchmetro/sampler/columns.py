@@ -16,7 +16,10 @@ def group_labels(groups: Any, model: Model) -> tuple[Hashable, ...] | None:
     if groups is None:
         return None
     names = model.names or tuple(range(model.p))
-    if hasattr(groups, "to_dict") and set(groups.index) == set(names):
+    # A series is read by its index, unless that is mere numbering or the model has no names to match.
+    if hasattr(groups, "to_dict") and (
+        set(groups.index) == set(names) or (model.names and groups.index.dtype.kind != "i")
+    ):
         groups = groups.to_dict()
     if isinstance(groups, Mapping):
         missing = [name for name in names if name not in groups]
@@ -48,8 +51,8 @@ def fixed_positions(fixed: Any, model: Model) -> tuple[int, ...]:
     """Ascending positions, from names, positions or a mask. A name wins over a position."""
     if fixed is None:
         return ()
-    wanted = [fixed] if isinstance(fixed, str | Integral) else _as_list("fixed", fixed)
-    if wanted and all(isinstance(one, bool) for one in wanted):
+    wanted: list[Any] = [fixed] if isinstance(fixed, str | Integral) else _as_list("fixed", fixed)
+    if wanted and all(isinstance(one, bool | np.bool_) for one in wanted):
         if len(wanted) != model.p:
             raise ValueError(
                 f"fixed is a mask of {len(wanted)} for {model.p} columns. Give one entry per column."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,39 +16,24 @@ from .._noise import Draws, Noise
 from .._tables import describe_column
 from ..proposals.base import Kernel
 from .algebra import REACH, Algebra, Logarithms, Weights
+from .fusion import Fuser
 from .layout import Layout
-from .program import Stage, compile_plan
+from .program import Sizing, Stage, build_program
 from .schedule import Plan
 from .sweep import Sweep
 from .terms import Terms, density_terms, influences
 
-# On a CPU, an operation over this many cells stays in cache and still dwarfs its dispatch.
-CPU_CELLS = 2**18
+# On a CPU, the cells in a batch's table, eager and compiled, and in any other bulk operation. Smaller ones
+# stay in cache; larger ones pay for their dispatch.
+TABLE_CELLS, FUSED_CELLS, BULK_CELLS = 2**19, 2**20, 2**18
 # Rows are the contiguous axis: fewer leave vector units idle, and more gain nothing on a CPU.
 CPU_ROWS = (32, 4096)
 # The input and the output, each by row and by column.
 ROW_COPIES = 5
 # How many tensors the size of one operation a stage may hold at a time.
 STAGE_TENSORS = 64
-
-
-class UndefinedDensityError(ValueError):
-    """The sweep met a log-density that it cannot use, at this position in the whole table."""
-
-    def __init__(self, row: int, where: str, black_box: bool) -> None:
-        super().__init__(row, where, black_box)
-
-    def __str__(self) -> str:
-        row, where, black_box = self.args
-        if black_box:
-            return (
-                f"log_prob is -inf or NaN at a point inside the supports, met while moving row {row}, {where}. "
-                "A LogDensity must be positive there: narrow `support`, or write hard constraints as a FactorGraph."
-            )
-        return (
-            f"A log-potential or proposal returned NaN or +inf inside the supports, met while moving row {row}, "
-            f"{where}. Narrow `support` to where it is defined, or return -inf there."
-        )
+# The most table cells that one round of tuning sweeps: a few seconds' work.
+LESSON_CELLS = 5e8
 
 
 @dataclass
@@ -57,10 +43,11 @@ class _Placed:
     kernels: list[Kernel]
     terms: list[Terms]
     stages: dict[int, list[Stage]] = field(default_factory=dict)
+    fuser: Fuser = field(default_factory=Fuser)
 
 
 class SweepEngine:
-    def __init__(self, layout: Layout, budget: int) -> None:
+    def __init__(self, layout: Layout, budget: int, fuse: bool) -> None:
         self.setting, self.budget, self.held_share = layout.setting, budget, layout.held_share
         self.kernels = [
             kernel for proposal, units in layout.assignment for kernel in proposal._bind(self.setting, units)
@@ -76,7 +63,10 @@ class SweepEngine:
         per_column = ROW_COPIES + max((kernel.footprint for kernel in self.kernels), default=0)
         tables = layout.table_cells(self.plan.sizes[:-1].astype(float))
         self._row_numbers = int(tables + per_column * self.setting.model.p)
+        self.black_box, self.fuse = self.setting.model._factors() is None, False
         self._tune()
+        # A black box's queries cost far more than the steps that compiling would speed up.
+        self.fuse = fuse and not self.black_box
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_placed": {}}
@@ -99,17 +89,17 @@ class SweepEngine:
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
         rows = self.budget // self.row_bytes(x.element_size())
         if x.device.type == "cpu":
-            rows = min(rows, self.setting.copies * int(np.clip(CPU_CELLS // max(self.cells, 1), *CPU_ROWS)))
-        blocks = even_blocks(len(x), rows)
-        if len(blocks) == 1:
-            return self._draw_block(x, noise)
-        knockoffs = torch.empty_like(x)
-        for block in blocks:
-            knockoffs[block] = self._draw_block(x[block], noise.take(block))
+            per_copy = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
+            rows = min(rows, self.setting.copies * int(per_copy))
+        linear = self.log_range <= 1.25 * REACH[x.dtype]
+        knockoffs = torch.empty_like(x, memory_format=torch.contiguous_format)
+        # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
+        with torch.inference_mode(not self.black_box), torch.no_grad():
+            for block in even_blocks(len(x), rows):
+                knockoffs[block] = self._draw_block(x[block], noise.take(block), linear)
         return knockoffs
 
-    def _draw_block(self, x: Tensor, noise: Noise) -> Tensor:
-        linear = self.log_range <= 1.25 * REACH[x.dtype]
+    def _draw_block(self, x: Tensor, noise: Noise, linear: bool) -> Tensor:
         knockoffs, health = self._sweep(x, noise, Weights if linear else Logarithms)
         if x.is_meta or health.sum().isfinite():
             return knockoffs
@@ -123,21 +113,21 @@ class SweepEngine:
 
     def _sweep(self, x: Tensor, noise: Noise, algebra: Algebra, watch: Any = None) -> tuple[Tensor, Tensor]:
         copies, p = self.setting.copies, x.shape[1]
-        if copies == 1:
-            columns = x.T.contiguous()
-        else:
-            seated, seats = _seating(_patterns(noise, copies), copies)
-            noise = noise.take(seated)
-            seated, seats = seated.to(x.device, non_blocking=True), seats.to(x.device, non_blocking=True)
-            columns = x.index_select(0, seated).view(copies, -1, p).transpose(1, 2).reshape(copies * p, -1)
+        seats = None
+        if copies > 1 or self.fuse:
+            seated, seats = seating(_patterns(noise, copies), copies, few_shapes=self.fuse)
+            noise, seats = noise.take(seated), seats.to(x.device, non_blocking=True)
+            x = x.index_select(0, seated.to(x.device, non_blocking=True))
+        columns = torch.stack([part.T for part in x.chunk(copies)]).view(copies * p, -1)
+
         placed = self._place(x.device, x.dtype)
-        sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, copies, x.dtype), watch)
+        sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, copies, x.dtype), placed.fuser)
+        sweep.watch = watch
         knockoffs, health = sweep.run(self._stages(placed, columns), copies)
-        if copies == 1:
+        if seats is None:
             return knockoffs.T, health[0]
-        return knockoffs.view(copies, p, -1).transpose(1, 2).reshape(-1, p).index_select(
-            0, seats
-        ), health.view(-1)[seats]
+        by_row = knockoffs.view(copies, p, -1).transpose(1, 2).contiguous().view(-1, p)
+        return by_row.index_select(0, seats), health.view(-1)[seats]
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> _Placed:
         if (device, dtype) not in self._placed:
@@ -147,40 +137,56 @@ class SweepEngine:
             self._placed[device, dtype] = _Placed(kernels, [t.placed(device, dtype) for t in self.plan.terms])
         return self._placed[device, dtype]
 
+    def _table_cells(self, like: Tensor) -> int:
+        """The most cells that a batch's table should hold."""
+        affordable = self.budget // (STAGE_TENSORS * like.element_size())
+        return min(affordable, FUSED_CELLS if self.fuse else TABLE_CELLS) if like.is_cpu else affordable
+
     def _stages(self, placed: _Placed, columns: Tensor) -> list[Stage]:
         rows = 1 << (columns.shape[1] - 1).bit_length()
         if rows not in placed.stages:
-            target = self.budget // (STAGE_TENSORS * columns.element_size())
-            if columns.device.type == "cpu":
-                target = min(target, CPU_CELLS)
-            placed.stages[rows] = compile_plan(self.plan, placed.terms, rows, target, columns.device)
+            cells = self._table_cells(columns)
+            sizing = Sizing(rows, cells, min(cells, BULK_CELLS) if columns.is_cpu else cells, self.fuse)
+            placed.stages[rows] = build_program(self.plan, placed.terms, sizing, columns.device)
         return placed.stages[rows]
 
-    def _explain(self, row: Tensor, noise: Noise) -> UndefinedDensityError:
+    def _explain(self, row: Tensor, noise: Noise) -> ValueError:
         """Sweep one failed row again, slowly, to find the column where it went wrong."""
-        model, culprits = self.setting.model, []
+        model, culprits, eager = self.setting.model, [], copy.copy(self)
+        eager.fuse, eager._placed = False, {}
 
-        def watch(columns: Tensor, observed: Tensor) -> None:
-            culprits.extend(columns[observed.isnan().any(0)[:, 0]].tolist())
+        def watch(columns: Tensor, message: Tensor) -> None:
+            culprits.extend(columns[~message.reshape(-1, len(columns))[0].isfinite()].tolist())
 
-        self._sweep(row, noise, Logarithms, watch)
+        eager._sweep(row, noise, Logarithms, watch)
         where = describe_column(culprits[0] % model.p, model.names) if culprits else "some column"
-        return UndefinedDensityError(int(noise.positions[0]), where, model._factors() is None)
+        place = f"inside the supports, met while moving row {int(noise.positions[0])}, {where}"
+        if self.black_box:
+            return ValueError(
+                f"log_prob is -inf or NaN at a point {place}. A LogDensity must be positive there: narrow "
+                "`support`, or write hard constraints as a FactorGraph."
+            )
+        return ValueError(
+            f"A log-potential or proposal returned NaN or +inf {place}. Narrow `support` to where it is "
+            "defined, or return -inf there."
+        )
 
     def _tune(self) -> None:
-        lessons = max((kernel.lessons for kernel in self.kernels), default=0)
-        if not lessons:
-            return
         model = self.setting.model
-        pilot = model._pilot()
-        # Enough rows to steer by, in about a second.
-        pilot = pilot[: max(200, int(2e8 / self.total_cells))]
-        for lesson in range(lessons):
+        for lesson in itertools.count():
+            pupils = [kernel for kernel in self.kernels if kernel.rows_wanted()]
+            if not pupils:
+                return
+            pilot = model._pilot()[
+                : min(pupils[0].rows_wanted(), max(100, int(LESSON_CELLS / self.total_cells)))
+            ]
+            # Single precision is twice as fast, and will do unless a spread is lost beside its mean.
+            coarse = bool((pilot.std(0) >= 1e-3 * pilot.mean(0).abs()).all())
             noise = Noise.for_rows(0, 0, len(pilot), model.device).child("tuning", lesson)
-            knockoffs = self.draw(pilot.to(model.device), noise).cpu()
-            for kernel in self.kernels:
-                if lesson < kernel.lessons:
-                    kernel.learn(lesson, pilot, knockoffs)
+            x = model._as_floats(pilot.to(model.device, torch.float32 if coarse else None))
+            knockoffs = self.draw(x, noise)
+            for kernel in pupils:
+                kernel.learn(lesson, pilot, knockoffs.to(pilot))
             self._placed.clear()
 
 
@@ -199,13 +205,20 @@ def _patterns(noise: Noise, copies: int) -> Tensor:
     return (noise.positions + (runs.row_keys() >> 32)) % copies
 
 
-def _seating(pattern: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-    """Which row fills each of the (copies * rows) seats, row 0 padding the spare ones, and each row's seat."""
+def seating(pattern: Tensor, copies: int, *, few_shapes: bool) -> tuple[Tensor, Tensor]:
+    """Which row fills each of the (copies * rows) seats, row 0 padding the spare ones, and each row's seat.
+
+    `few_shapes` rounds the rows up, since compiled code serves one number of them.
+    """
     counts = torch.bincount(pattern, minlength=copies)
+    rows = int(counts.max())
+    if few_shapes:
+        unit = max(16, 1 << max(0, rows.bit_length() - 3))
+        rows = -(-rows // unit) * unit
     by_pattern = pattern.argsort(stable=True)
     seats = torch.empty_like(pattern)
     seats[by_pattern] = torch.arange(len(pattern)) - (counts.cumsum(0) - counts)[pattern[by_pattern]]
-    seats += pattern * counts.max()
-    seated = torch.zeros(copies * int(counts.max()), dtype=torch.int64)
+    seats += pattern * rows
+    seated = torch.zeros(copies * rows, dtype=torch.int64)
     seated[seats] = torch.arange(len(pattern))
     return seated, seats

@@ -58,9 +58,10 @@ def lay_out(
     needed = 8 * layout.table_cells(layout.sizes)
     if needed > budget:
         width = layout.setting.elimination.width
+        cells = layout.setting.cells(layout.sizes).max()
         remedy = "Lower max_width" if width else "Use smaller groups"
         raise ValueError(
-            f"At width {width}, {proposal!r} needs tables of {layout.setting.cells(layout.sizes).max():.3g} cells, "
+            f"At width {width}, {proposal!r} needs tables of {cells:.3g} cells, "
             f"or {needed / 2**20:.3g} MiB for a single row, and memory_budget is {budget / 2**20:.3g} MiB. "
             f"{remedy}, choose a proposal with a smaller lattice, or raise memory_budget."
         )

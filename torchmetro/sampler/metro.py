@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .._checks import whole_number
 from .._noise import Noise, resolve_seed
-from .._tables import Table, read_table, working_dtype
+from .._tables import Table, read_table
 from ..models.base import Model
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
@@ -41,6 +42,8 @@ class Metro:
         memory_budget: bytes of working memory, beyond the input and the output.
         progress: whether to show a progress bar. By default it appears after two seconds, on a terminal or
             in a notebook.
+        compile: fuse the commonest steps with PyTorch's compiler. That takes from seconds to minutes at the
+            first call, so it suits long jobs. If it fails, sampling warns and goes on without it.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class Metro:
         device: torch.device | str | None = None,
         memory_budget: int = 2**29,
         progress: bool | None = None,
+        compile: bool = False,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(
@@ -61,7 +65,7 @@ class Metro:
             )
         if not isinstance(proposal, Proposal | None):
             raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
-        self.model, self.proposal, self.progress = model, proposal, progress
+        self.model, self.proposal, self.progress, self.compile = model, proposal, progress, compile
         self.groups = group_labels(groups, model)
         self.fixed = fixed_positions(fixed, model)
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
@@ -71,8 +75,8 @@ class Metro:
         if max_width is None and self.held_share:
             warnings.warn(
                 f"The graph is too wide for memory_budget, so it was cut to width {self.width}, which holds "
-                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. Pass max_width to "
-                "choose the width (a lower one is much faster), or raise memory_budget.",
+                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. Pass "
+                "max_width to choose the width (a lower one is much faster), or raise memory_budget.",
                 stacklevel=2,
             )
 
@@ -122,16 +126,16 @@ class Metro:
         return special_engine(model, proposal, groups, held, self._build) or SweepEngine(
             lay_out(model, proposal or DefaultProposal(), groups, held, self.max_width, self.memory_budget),
             self.memory_budget,
+            self.compile,
         )
 
     def _sample(self, X: Any, seed: int | None, first_row: int) -> tuple[Table, Tensor]:
         seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
         table = read_table(X, self.model._schema, first_row=first_row)
-        values, dtype = table.values, working_dtype(table.values)
+        values, dtype = table.values, self.model._as_floats(table.values[:0]).dtype
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
         knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
-        # Views are much cheaper in this mode. The result is made outside it, so that autograd can use it.
-        with torch.inference_mode():
+        with torch.no_grad(), _full_precision(device):
             positive = isinstance(self._engine, SweepEngine) and np.isfinite(self._engine.log_range)
             check_rows(table, on_device(self.model, device), first_row, density=not positive)
             pending = even_blocks(len(values), self._block_rows(dtype, device))[::-1]
@@ -140,7 +144,9 @@ class Metro:
                     block = pending.pop()
                     noise = Noise.for_rows(seed, first_row + block.start, first_row + block.stop, device)
                     try:
-                        knockoffs[block] = self._engine.draw(values[block].to(device, dtype), noise)
+                        knockoffs[block] = self._engine.draw(
+                            self.model._as_floats(values[block].to(device)), noise
+                        )
                         bar.update(block.stop - block.start)
                     except torch.cuda.OutOfMemoryError:
                         if block.stop - block.start == 1:
@@ -154,6 +160,11 @@ class Metro:
         if device.type != "cpu":
             return rows
         return min(rows, max(256, _CELLS_PER_UPDATE // (self.model.p * max(self.table_size, 64))))
+
+
+def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A training loop's mixed precision would make the knockoffs inexact."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 def _usable_device(device: torch.device | str | None) -> torch.device | None:

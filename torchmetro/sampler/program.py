@@ -1,4 +1,4 @@
-"""A plan compiled into the index tensors that a sweep reads.
+"""A plan turned into the index tensors that a sweep reads.
 
 A *stage* is a run of batches whose lattices and random numbers are made together. Its lattices are stacked
 into one (values, rows) *pool*, from which every argument of a potential is a single `index_select`. Within a
@@ -8,7 +8,8 @@ stage, the terms of batches of one form are evaluated together, a *chunk* at a t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -23,8 +24,8 @@ Item = TypeVar("Item")
 
 class Term(NamedTuple):
     terms: Terms
-    arguments: list[tuple[Tensor, tuple[int, ...]]]  # rows of the pool, and their shape less the last axis
-    selected: list[Tensor]
+    argument_shapes: tuple[tuple[int, ...], ...]  # less the last axis, as is `shape`
+    selected: int  # how many of the chunk's `selected` are its own
     shape: tuple[int, ...]
 
 
@@ -34,8 +35,12 @@ class Chunk(NamedTuple):
     counts: list[int]  # steps in each batch
     bags: Tensor  # (len(shape), steps) units
     members: Tensor  # (group size, steps) columns
-    places: list[Tensor]  # for each member of the units, its place in the kernel's lattices
+    places: Tensor  # of the members, flattened, in the kernel's lattices
     terms: list[Term]
+    arguments: Tensor  # rows of the pool
+    argument_sizes: list[int]
+    selected: list[Tensor]
+    kind: Hashable | None  # if it is one batch to be fused, what it shares with those that run the same code
 
 
 class Inbox(NamedTuple):
@@ -67,14 +72,33 @@ class Stage(NamedTuple):
     strides: Tensor
 
 
-def compile_plan(
-    plan: Plan, terms: Sequence[Terms], rows: int, target: int, device: torch.device
-) -> list[Stage]:
-    """Stages for blocks of about `rows` rows, whose operations cover about `target` cells."""
-    batches = plan.batches(rows, target)
-    compiler = _Compiler(plan, terms, batches, max(1, target // rows), device)
+class Sizing(NamedTuple):
+    """How large a program's operations are."""
+
+    rows: int  # in a block, roughly
+    table_cells: int  # in a batch's table, at most
+    bulk_cells: int  # in a stage's lattices and in a chunk's terms, at most
+    fuse: bool
+
+
+def build_program(plan: Plan, terms: Sequence[Terms], sizing: Sizing, device: torch.device) -> list[Stage]:
+    batches = plan.batches(sizing.rows, sizing.table_cells)
+    builder = _Builder(plan, terms, batches, max(1, sizing.bulk_cells // sizing.rows), device)
+    if sizing.fuse:
+        builder.fused = _worth_fusing(plan, batches, sizing)
     lattice_cells = [len(batch.units) * int(plan.sizes[batch.units[0]]) for batch in batches]
-    return [compiler.stage(run) for run in _runs(range(len(batches)), lattice_cells, compiler.most_cells)]
+    return [builder.stage(run) for run in _runs(range(len(batches)), lattice_cells, builder.most_cells)]
+
+
+def _worth_fusing(plan: Plan, batches: list[Batch], sizing: Sizing) -> set[tuple[int, int]]:
+    """The (form, steps) that recur and take enough of the time to repay some seconds of compiling each."""
+    counts, costs = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
+    for batch in batches:
+        key = batch.form, len(batch.units)
+        counts[key] += 1
+        # Dispatch alone costs about as much as a bulk operation's cells.
+        costs[key] += int(plan.cells[batch.units[0]]) * len(batch.units) * sizing.rows + sizing.bulk_cells
+    return {key for key, cost in costs.most_common(32) if counts[key] > 1 and 200 * cost > costs.total()}
 
 
 def _runs(items: Sequence[Item], costs: Sequence[int], most: int) -> Iterator[Sequence[Item]]:
@@ -88,7 +112,7 @@ def _runs(items: Sequence[Item], costs: Sequence[int], most: int) -> Iterator[Se
         yield items[start:]
 
 
-class _Compiler:
+class _Builder:
     def __init__(
         self, plan: Plan, terms: Sequence[Terms], batches: list[Batch], most_cells: int, device: torch.device
     ) -> None:
@@ -105,8 +129,9 @@ class _Compiler:
             for place, unit in enumerate(batch.units):
                 self.sender[unit], self.place[unit] = number, place
         self.unread = [len(batch.units) for batch in batches]
+        self.fused: set[tuple[int, int]] = set()
         self.shapes: dict[int, tuple[int, ...]] = {}
-        # Where each column's lattice lies in the pool of the stage being compiled.
+        # Where each column's lattice lies in the pool of the stage being built.
         self.start, self.stride, self.lattice_place = np.zeros((3, len(plan.unit_of)), np.int64)
 
     def tensor(self, indices: np.ndarray | list[int]) -> Tensor:
@@ -175,25 +200,42 @@ class _Compiler:
         cells = math.prod(
             shape if plan.couples[plan.kernel_of[first]] else (shape[a] for a in axes if a >= 0)
         )
-        chunks = []
-        for run in _runs(batches, [cells * len(batch.units) for batch in batches], self.most_cells):
-            units = np.array([unit for batch in run for unit in batch.units])
-            columns = self.members[units][:, self.members[first] >= 0].T
-            terms = [self._term(plan.term_start[units] + t, shape) for t in range(len(entries))]
-            chunks.append(
-                Chunk(
-                    int(plan.kernel_of[first]),
-                    shape,
-                    [len(batch.units) for batch in run],
-                    self.tensor(plan.bags[units, : len(shape)].T),
-                    self.tensor(columns),
-                    [self.tensor(self.lattice_place[member]) for member in columns],
-                    sorted(terms, key=lambda term: math.prod(term.shape)),
-                )
-            )
-        return chunks
+        fused = [(batch.form, len(batch.units)) in self.fused for batch in batches]
+        costs = [
+            self.most_cells + 1 if alone else cells * len(b.units)
+            for b, alone in zip(batches, fused, strict=True)
+        ]
+        return [self._chunk(run, shape, len(entries)) for run in _runs(batches, costs, self.most_cells)]
 
-    def _term(self, entries: np.ndarray, shape: tuple[int, ...]) -> Term:
+    def _chunk(self, batches: Sequence[Batch], shape: tuple[int, ...], term_count: int) -> Chunk:
+        plan, form = self.plan, batches[0].form
+        units = np.array([unit for batch in batches for unit in batch.units])
+        columns = self.members[units][:, self.members[units[0]] >= 0].T
+        found = [self._term(plan.term_start[units] + t, shape) for t in range(term_count)]
+        found.sort(key=lambda one: math.prod(one[0].shape))
+        terms, arguments = (
+            [term for term, _, _ in found],
+            [index for _, indices, _ in found for index in indices],
+        )
+        fused = (form, len(batches[0].units)) in self.fused
+        return Chunk(
+            int(plan.kernel_of[units[0]]),
+            shape,
+            [len(batch.units) for batch in batches],
+            self.tensor(plan.bags[units, : len(shape)].T),
+            self.tensor(columns),
+            self.tensor(self.lattice_place[columns.ravel()]),
+            terms,
+            self.tensor(np.concatenate(arguments, axis=None) if arguments else []),
+            [index.size for index in arguments],
+            [tensor for _, _, selected in found for tensor in selected],
+            (form, len(units), *(term.argument_shapes for term in terms)) if fused else None,
+        )
+
+    def _term(
+        self, entries: np.ndarray, shape: tuple[int, ...]
+    ) -> tuple[Term, list[np.ndarray], list[Tensor]]:
+        """A term of like steps, the rows of the pool for each of its arguments, and what else it needs."""
         family, cliques = self.plan.term_family[entries[0]], self.plan.term_clique[entries]
         terms, axes = self.terms[family], self.plan.clique_axes[family][cliques]
         arguments = []
@@ -202,10 +244,14 @@ class _Compiler:
             for axis in set(along.tolist()) - {-1}:
                 points = np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis))
                 index = index + points * (self.stride[columns] * (along == axis))
-            arguments.append((self.tensor(index.ravel()), index.shape))
-        used = axes[0].tolist()
+            arguments.append(index)
+        used, selected = axes[0].tolist(), terms.select(cliques, self.device)
         covered = (*(size if axis in used else 1 for axis, size in enumerate(shape)), len(cliques))
-        return Term(terms, arguments, terms.select(cliques, self.device), covered)
+        return (
+            Term(terms, tuple(index.shape for index in arguments), len(selected), covered),
+            arguments,
+            selected,
+        )
 
     def _task(self, batch: Batch, form: int) -> Task:
         shape, inboxes, release = self._shape(batch), [], []

@@ -10,6 +10,8 @@ import numpy as np
 from ..proposals.base import Kernel, Setting
 from .terms import Terms, column_units
 
+_SMALL_TABLE = 2**16
+
 
 @dataclass
 class Batch:
@@ -32,7 +34,7 @@ class Plan:
         for number, kernel in enumerate(kernels):
             self.kernel_of[kernel.units] = number
         self.sizes = np.array([*(kernel.size for kernel in kernels), 1])[self.kernel_of]
-        self.couples = [type(kernel).coupling is not Kernel.coupling for kernel in kernels]
+        self.couples = [kernel.defines("coupling") for kernel in kernels]
         self.bags = np.column_stack([np.arange(count), later])
         self.cells = self.sizes[self.bags].prod(1)
         self.unit_of = column_units(setting)
@@ -77,7 +79,7 @@ class Plan:
         batches = self._group(self._exact, target // rows)
         # Steps that mirror each other, such as the two ends of a chain, pass their values to a potential in
         # opposite orders. Joining them costs a copy of those values, which pays only while tables are small.
-        if self.cells[order].sum() * rows < len(batches) * target / 4:
+        if self.cells[order].sum() * rows < len(batches) * _SMALL_TABLE:
             batches = self._group(self._mirrored, target // rows)
         return _depth_first(batches, len(self.bags))
 
@@ -92,7 +94,7 @@ class Plan:
         per_unit = (values[order].tolist() for values in (room, self.parent, self.message_axes))
         for unit, shape, capacity, parent, axes in zip(order.tolist(), self._shapes, *per_unit, strict=True):
             # `inputs` is the height in the elimination tree, then each message's axes.
-            children, inputs = waiting.pop(unit, None) or ([], [0])
+            children, inputs = waiting.pop(unit) if unit in waiting else ([], [0])
             form = forms.setdefault((shape, *codes[starts[unit] : starts[unit + 1]]), len(forms))
             key = (form, *inputs)
             batch = filling.get(key)

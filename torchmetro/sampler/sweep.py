@@ -6,42 +6,28 @@ It never reads a tensor on the host, and no shape depends on a value.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._noise import Draws
-from ..proposals.base import Kernel, Lattice, Step
+from ..proposals.base import Kernel, Lattice
 from .algebra import Algebra
+from .fusion import Fuser
 from .program import Chunk, Inbox, Stage
-
-
-class _Local(NamedTuple):
-    """What a batch gets from the model and its kernel."""
-
-    chunk: Chunk
-    partial: Tensor | None  # the terms that lie along only some of the table's axes
-    whole: Tensor | None  # those that fill it
-    scratch: bool  # whether `whole` may be overwritten
-    extras: tuple[Tensor, ...]
+from .tables import Inputs, Local, advance, evaluate
 
 
 class Sweep:
-    """One pass over a (columns, rows) block. Costs a few operations per batch, over its tables' cells.
+    """One pass over a (columns, rows) block. A batch costs a few dozen operations on its table."""
 
-    `watch`, if given, is shown each batch's first columns and observed tables, to trace a failure.
-    """
+    watch: Callable[[Tensor, Tensor], None] | None = None  # is shown each batch's columns and message
 
     def __init__(
-        self,
-        kernels: Sequence[Kernel],
-        algebra: Algebra,
-        x: Tensor,
-        draws: Draws,
-        watch: Callable[[Tensor, Tensor], None] | None = None,
+        self, kernels: Sequence[Kernel], algebra: Algebra, x: Tensor, draws: Draws, fuser: Fuser
     ) -> None:
-        self.kernels, self.algebra, self.x, self.draws, self.watch = kernels, algebra, x, draws, watch
+        self.kernels, self.algebra, self.x, self.draws, self.fuser = kernels, algebra, x, draws, fuser
         self.states: list[Any] = [kernel.begin(x, draws) for kernel in kernels]
         self.messages: dict[int, Tensor] = {}
         self.finished = 0
@@ -72,113 +58,84 @@ class Sweep:
     def _choices(
         self, stage: Stage, lattices: dict[int, Lattice], pool: Tensor, health: Tensor
     ) -> Iterator[Tensor]:
-        algebra = self.algebra
-        feeds = [self._locals(chunks, lattices, pool) for chunks in stage.chunks]
+        feeds = [self._feed(chunks, lattices, pool) for chunks in stage.chunks]
         needed = max(self.kernels[chunks[0].kernel].uniforms for chunks in stage.chunks)
-        uniforms = [
+        drawn = [
             self.draws.uniform(f"step {i}", stage.first_columns).split_with_sizes(stage.counts)
             for i in range(needed)
         ]
-        for number, (task, uniform) in enumerate(zip(stage.tasks, zip(*uniforms, strict=True), strict=True)):
-            local = next(feeds[task.form])
-            origin = (0,) * len(local.chunk.shape)
-            table = self._table(local, task.inboxes, origin, (*local.chunk.shape, *uniform[0].shape))
+        for number, (task, *uniforms) in enumerate(zip(stage.tasks, *drawn, strict=True)):
+            chunk, local = next(feeds[task.form])
+            kernel, messages = self.kernels[chunk.kernel], [self._read(inbox) for inbox in task.inboxes]
             for sender in task.release:
                 del self.messages[sender]
-
-            stay = algebra.weigh_(table)
-            observed = table[(slice(None), *origin[1:])]
-            if self.watch is not None:
-                self.watch(stage.first_columns.split(stage.counts)[number], observed)
-            choice, probability = self.kernels[local.chunk.kernel].step(
-                Step(table, observed, uniform, local.extras)
-            )
-            message = algebra.message(probability, stay)
-            if task.root_copies is None:
-                self.messages[self.finished] = message
+            if isinstance(local, Inputs):
+                choice, message = self._fused(chunk, local, messages, uniforms[: kernel.uniforms])
             else:
+                choice, message = advance(kernel, self.algebra, chunk.shape, local, messages, uniforms)
+            if task.root_copies is not None:
                 # A NaN that touches an observed table spreads to all of its message, and so reaches a root.
                 health.index_add_(0, task.root_copies, message)
+            else:
+                self.messages[self.finished] = message
+            if self.watch is not None:
+                self.watch(stage.first_columns.split(stage.counts)[number], message)
             self.finished += 1
             yield choice
 
-    def _table(
-        self, local: _Local, inboxes: list[Inbox], origin: tuple[int, ...], shape: tuple[int, ...]
-    ) -> Tensor:
-        """A new tensor: the product of the terms and messages, smallest first."""
-        algebra, table = self.algebra, local.partial
-        for inbox in inboxes:
-            message = _join([self.messages[sender] for sender in inbox.senders], -2)
-            if inbox.picks is not None:
-                message = message[..., inbox.picks, :]
-            message = message.view(inbox.shape)
-            # Dividing by the observed entry stops drift. The smaller operand takes the division.
-            if table is None:
-                table = algebra.over(message, message[origin])
-            elif table.numel() < message.numel():
-                table = algebra.times(algebra.over(table, message[origin]), message)
-            else:
-                table = algebra.times(table, algebra.over(message, message[origin]))
+    def _read(self, inbox: Inbox) -> Tensor:
+        message = _join([self.messages[sender] for sender in inbox.senders], -2)
+        if isinstance(inbox.picks, Tensor):
+            message = message.index_select(-2, inbox.picks)
+        elif inbox.picks is not None:
+            message = message[..., inbox.picks, :]
+        return message.view(inbox.shape)
 
-        if local.whole is not None:
-            if table is None:
-                return (
-                    local.whole if local.scratch else local.whole.clone(memory_format=torch.contiguous_format)
-                )
-            return algebra.times_(local.whole, table) if local.scratch else algebra.times(local.whole, table)
-        if table is None:
-            table = algebra.lift(self.x.new_zeros(shape))
-        return (
-            table
-            if table.shape == shape
-            else table.expand(shape).clone(memory_format=torch.contiguous_format)
-        )
-
-    def _locals(self, chunks: list[Chunk], lattices: dict[int, Lattice], pool: Tensor) -> Iterator[_Local]:
+    def _feed(
+        self, chunks: list[Chunk], lattices: dict[int, Lattice], pool: Tensor
+    ) -> Iterator[tuple[Chunk, Local | Inputs]]:
+        """For each batch in turn its terms, or, if it is to be fused, what they are worked out from."""
         for chunk in chunks:
-            kernel, state, lattice = (
-                self.kernels[chunk.kernel],
-                self.states[chunk.kernel],
-                lattices[chunk.kernel],
+            kernel, (values, log_weight) = self.kernels[chunk.kernel], lattices[chunk.kernel]
+            inputs = Inputs(
+                pool.index_select(0, chunk.arguments),
+                None if log_weight is None else log_weight.index_select(1, chunk.places),
+                values.index_select(1, chunk.places[: sum(chunk.counts)])
+                if kernel.defines("extras")
+                else None,
+                chunk.members,
+                kernel.coupling(self.states[chunk.kernel], chunk.bags, chunk.members),
+                chunk.selected,
             )
-            partial, whole, scratch = self._terms(chunk, lattice, pool)
-            extras: tuple[Tensor, ...] = ()
-            if type(kernel).extras is not Kernel.extras:
-                extras = kernel.extras(
-                    state, chunk.members[0], lattice.values.index_select(1, chunk.places[0])
-                )
+            if chunk.kind is not None:
+                yield chunk, inputs
+                continue
+            local = evaluate(kernel, self.algebra, chunk, inputs, self.x)
             if len(chunk.counts) == 1:
-                yield _Local(chunk, partial, whole, scratch, extras)
+                yield chunk, local
                 continue
             shares = [
                 [None] * len(chunk.counts) if bulk is None else bulk.split_with_sizes(chunk.counts, -2)
-                for bulk in (partial, whole, *extras)
+                for bulk in (local.partial, local.whole, *local.extras)
             ]
-            for partial, whole, *rest in zip(*shares, strict=True):
-                yield _Local(chunk, partial, whole, False, tuple(rest))
+            for partial, whole, *extras in zip(*shares, strict=True):
+                yield chunk, Local(partial, whole, False, extras)
 
-    def _terms(
-        self, chunk: Chunk, lattice: Lattice, pool: Tensor
-    ) -> tuple[Tensor | None, Tensor | None, bool]:
-        rows, parts = pool.shape[1], []
-        if lattice.log_weight is not None:
-            own_axis = (chunk.shape[0], *[1] * (len(chunk.shape) - 1), -1, rows)
-            parts += [lattice.log_weight.index_select(1, places).view(own_axis) for places in chunk.places]
-        for term in chunk.terms:
-            values = [pool.index_select(0, index).view(*shape, rows) for index, shape in term.arguments]
-            parts.append(term.terms.evaluate(values, term.selected, (*term.shape, rows), self.x))
-        coupling = self.kernels[chunk.kernel].coupling(self.states[chunk.kernel], chunk.bags, chunk.members)
-        if coupling is not None:
-            parts.append(coupling)
+    def _fused(
+        self, chunk: Chunk, inputs: Inputs, messages: list[Tensor], uniforms: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        kernel, fixed = self.kernels[chunk.kernel], len(inputs) - 1
+        ends = fixed + len(chunk.selected), -len(uniforms)
 
-        sums: list[Tensor | None] = [None, None]
-        for part in parts:
-            fills = part.shape[:-2] == chunk.shape
-            so_far = sums[fills]
-            sums[fills] = part if so_far is None else so_far + part
-        partial, whole = (None if part is None else self.algebra.lift(part) for part in sums)
-        # A potential's result is new, or one of the values copied for it, unless it was merely expanded.
-        return partial, whole, whole is not None and whole.is_contiguous() and whole._base is None
+        def batch(flat: Sequence[Any]) -> tuple[Tensor, Tensor]:
+            local = evaluate(
+                kernel, self.algebra, chunk, Inputs._make([*flat[:fixed], flat[fixed : ends[0]]]), self.x
+            )
+            return advance(kernel, self.algebra, chunk.shape, local, flat[slice(*ends)], flat[ends[1] :])
+
+        flat = [*inputs[:-1], *inputs.selected, *messages, *uniforms]
+        kind = chunk.kind, self.algebra.__name__, self.x.shape[1], *(message.shape for message in messages)
+        return self.fuser.run(kind, batch, flat)
 
 
 def _join(parts: list[Tensor], axis: int) -> Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tables import Table, working_dtype
+from .._tables import Table
 from ..models.base import Model
-from ..models.support import Finite, Real, Support, by_support, inside
+from ..models.support import Finite, Integers, Real, Support, by_support, inside
 from .engine import even_blocks
 
 _BLOCK_ENTRIES = 2**19
@@ -23,12 +23,13 @@ def check_rows(table: Table, model: Model, first_row: int, *, density: bool) -> 
     if table.values.is_meta or model.device.type == "meta":
         return
     for block in even_blocks(len(table.values), max(64, _BLOCK_ENTRIES // model.p)):
-        x = table.values[block].to(model.device, working_dtype(table.values))
+        x = model._as_floats(table.values[block].to(model.device))
         if set(alike) != {Real()} and not bool((allowed := inside(x, model.support)).all()):
             row, j = (~allowed).nonzero()[0].tolist()
             raise ValueError(
-                f"X has {float(x[row, j]):.10g} in row {first_row + block.start + row}, {table.column(j)}, outside "
-                f"the model's support there, {_brief(model.support[j])}. Correct the value or widen the support."
+                f"X has {float(x[row, j]):.10g} in row {first_row + block.start + row}, {table.column(j)}, "
+                f"outside the model's support there, {_brief(model.support[j])}. "
+                "Correct the value or widen the support."
             )
         if density:
             _check_density(x, table, model, first_row + block.start)
@@ -52,22 +53,21 @@ def _check_density(x: Tensor, table: Table, model: Model, first_row: int) -> Non
             f"The model gives zero density to X at {where}. Correct or drop the row, or change the model."
         )
     raise ValueError(
-        f"The model's log-density is {value} at X's {where}. Make it a number or -inf throughout the supports."
+        f"The model's log-density is {value} at X's {where}. "
+        "Make it a number or -inf throughout the supports."
     )
 
 
 def _check_dtypes(table: Table, alike: dict[Support, list[int]]) -> None:
     """Knockoffs come back in each column's own dtype, which must hold every value that they may take."""
     dtypes = table.dtypes()
-    if all(dtype.kind == "f" and dtype.itemsize >= 4 for dtype in set(dtypes)):
-        return
     bfloat = table.values.dtype == torch.bfloat16
     for support, columns in alike.items():
         for dtype, j in {dtypes[j]: j for j in reversed(columns)}.items():
             if not _holds(dtype, support, bfloat):
                 raise ValueError(
-                    f"X's {table.column(j)} has dtype {'bfloat16' if bfloat else dtype}, which cannot hold every "
-                    f"value of its support, {_brief(support)}. Convert it to float32 or float64."
+                    f"X's {table.column(j)} has dtype {'bfloat16' if bfloat else dtype}, which cannot "
+                    f"hold every value of its support, {_brief(support)}. Convert it to float64."
                 )
 
 
@@ -75,13 +75,21 @@ def _holds(dtype: np.dtype, support: Support, bfloat: bool) -> bool:
     if isinstance(support, Real):
         return dtype.kind == "f"
     if dtype.kind == "f":
-        exact = 2 ** (8 if bfloat else np.finfo(dtype).nmant + 1)
-        return dtype.itemsize >= 4 or max(-support.low, support.high) <= exact
+        floats = torch.bfloat16 if bfloat else getattr(torch, f"float{min(64, 8 * dtype.itemsize)}")
+        if isinstance(support, Integers):
+            # An endless support is taken on trust in a type that counts into the millions.
+            ends = [
+                abs(end) for end in (support.low, support.high) if dtype.itemsize < 4 or math.isfinite(end)
+            ]
+            return max(ends, default=0) <= 2 / torch.finfo(floats).eps
+        held = torch.tensor(support.values, dtype=torch.float64).to(floats).double().tolist()
+        exact_enough = all(a == b or not b.is_integer() for a, b in zip(held, support.values, strict=True))
+        return exact_enough and len(set(held)) == support.size
     if isinstance(support, Finite) and not all(value.is_integer() for value in support.values):
         return False
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     if dtype.itemsize >= 4:  # room enough for any count that a model could reach
-        high, low = math.inf, -math.inf if low else 0
+        return low < 0 or support.low >= 0
     return bool(low <= support.low and support.high <= high)
 
 
