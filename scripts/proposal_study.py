@@ -44,7 +44,7 @@ class Setting:
     amplitude: float | None = None  # times 1 / sqrt(rows); by default one that gives middling power
     paper: str = "multiple-try"  # the method that the paper uses for this family
     table: pd.DataFrame | None = None
-    runs: int = 60
+    runs: int = 40
 
 
 def discrete_chain(alpha, states=5, p=100):

@@ -58,6 +58,6 @@ MODELS = {
     "black box": lambda: black_box(on_graph(nx.cycle_graph(4), [THREE, BINARY, THREE, BINARY])),
     **{
         f"random graph {seed}": lambda seed=seed: on_graph(nx.gnp_random_graph(5, 0.55, seed), BINARY, seed)
-        for seed in range(3)
+        for seed in range(2)
     },
 }

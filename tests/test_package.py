@@ -38,7 +38,7 @@ def test_imports_point_down():
                 target = importlib.util.resolve_name(
                     "." * node.level + (node.module or ""), ".".join(parts[:-1])
                 )
-                if depth([*target.split("."), "cli"][1]) < depth(parts[1]):
+                if depth(target.partition(".")[2].partition(".")[0]) < depth(parts[1]):
                     upward.append(f"{'/'.join(parts)} imports {target}")
     assert upward == []
 

@@ -5,7 +5,7 @@ import importlib
 
 import torch
 
-SECTIONS = ("floors", "dispatch", "peers", "growth", "scale")
+SECTIONS = ("floors", "compiled", "dispatch", "peers", "growth", "scale")
 
 
 def main():

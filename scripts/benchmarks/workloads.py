@@ -18,8 +18,8 @@ class Workload(NamedTuple):
     rows: int = 1000
     target: str = ""
 
-    def sampler(self, device):
-        return tm.Metro(self.model(), self.proposal, max_width=self.max_width, device=device, progress=False)
+    def sampler(self, device, **options):
+        return tm.Metro(self.model(), self.proposal, max_width=self.max_width, device=device, **options)
 
     def table(self, device, rows=None):
         """Simulated rows. Beyond a hundred they repeat, which costs the sampler the same."""
@@ -48,17 +48,15 @@ def gibbs():
     return tm.GibbsGrid((10, 10), 20, 0.02)
 
 
-MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry(), target="3x (first 6x)")
+MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry(), target="6x, then 3x")
 GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided())
-LARGE_GRID = Workload(
-    "Ising 100x100, width 5", large_ising, tm.SCIP(), 5, target="4x (first 10x with set-up)"
-)
+LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, tm.SCIP(), 5, target="10x with set-up, then 4x")
 WORKLOADS = [
     MULTIPLE_TRY,
     Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6), target="3x"),
     Workload("t5 chain, p 500, default", chain, None),
     GUIDED,
-    Workload("Ising 10x10, SCIP at width 10", small_ising, tm.SCIP(), target="1.5x (first 2.5x)"),
+    Workload("Ising 10x10, SCIP at width 10", small_ising, tm.SCIP(), target="2.5x, then 1.5x"),
     LARGE_GRID,
     Workload("Gibbs 10x10, K 20, width 3, m 1", gibbs, tm.MultipleTry(1, 1), 3, target="8x"),
     Workload("Gibbs 10x10, K 20, width 3, m 5", gibbs, tm.MultipleTry(5, 1), 3, 100, "6x"),

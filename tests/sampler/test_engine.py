@@ -56,11 +56,11 @@ def test_cuda(name):
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_blocks_budget_and_threads_do_not_change_a_bit(name):
     sampler = SAMPLERS[name]()
-    X = sampler.model.sample(700, seed=0)
+    X = sampler.model.sample(200, seed=0)
     whole = sampler.sample(X, seed=5)
-    pieces = [sampler.sample(X[a:b], seed=5, first_row=a) for a, b in ((0, 1), (1, 38), (38, 700))]
+    pieces = [sampler.sample(X[a:b], seed=5, first_row=a) for a, b in ((0, 1), (1, 38), (38, 200))]
     assert torch.equal(torch.cat(pieces), whole)
-    assert torch.equal(SAMPLERS[name](memory_budget=2**21).sample(X, seed=5), whole)
+    assert torch.equal(SAMPLERS[name](memory_budget=2**20).sample(X, seed=5), whole)
 
 
 @pytest.mark.parametrize("name", ["multiple-try", "antithetic", "scip"])

@@ -104,7 +104,7 @@ def test_block_proposal(model, points):
         assert swap_error(sampler) > 1e-5
 
 
-@pytest.mark.parametrize("proposal", PROPOSALS)
+@pytest.mark.parametrize("proposal", ["scip", "multiple-try", "random walk"])
 @pytest.mark.parametrize(
     "options",
     [

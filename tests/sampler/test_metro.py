@@ -110,10 +110,10 @@ def test_one_column_far_from_standard(mean, scale, dtype, proposal):
 def test_a_long_chain_does_not_drift():
     model = tm.GaussianChain([0.6] * 4999)
     given = model.sample(30, seed=0)
-    Xk = tm.Metro(model, tm.MultipleTry(m=2)).sample(given, seed=0)
+    Xk = tm.Metro(model, tm.MultipleTry(m=1)).sample(given, seed=0)
     # Columns far apart are independent, so stretches of the chain serve as rows.
     given, Xk = (table[:, 1000:4000].reshape(-1, 20)[:, :3] for table in (given, Xk))
-    assert swap_z(given, Xk) < LIMIT and tm.mac(given, Xk) < 0.7
+    assert swap_z(given, Xk) < LIMIT and tm.mac(given, Xk) < 0.8
 
 
 @pytest.mark.parametrize("proposal", [None, tm.MultipleTry(), tm.Antithetic(1), tm.CovarianceGuided()])

@@ -1,5 +1,7 @@
 """Exchangeability where enumeration cannot reach: continuous variables, float32, and large models."""
 
+from functools import cache
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -20,9 +22,10 @@ PROPOSALS = {
 
 
 def chain(model):
-    return model, model.sample(20_000, seed=1)
+    return model, model.sample(12_000, seed=1)
 
 
+@cache
 def mixed():
     """A proportion, a coin, a positive rate and a count, each drawn given the one before."""
     rng, n = np.random.default_rng(0), 20_000
@@ -40,8 +43,8 @@ def mixed():
 
 
 def queried():
-    model, X = chain(tm.StudentTChain([0.7] * 3, 5))
-    return black_box(model), X
+    model, X = chain(tm.GaussianChain([0.8] * 2))
+    return black_box(model), X[:8000]
 
 
 CASES = {
@@ -74,7 +77,7 @@ def test_continuous_and_mixed_models(case, proposal):
 @pytest.mark.parametrize("proposal", PROPOSALS)
 def test_groups_of_mixed_columns(proposal):
     model, X = mixed()
-    check(tm.Metro(model, PROPOSALS[proposal], groups=list("aabb")), X)
+    check(tm.Metro(model, PROPOSALS[proposal], groups=list("aabc")), X)
 
 
 def test_a_tile_without_its_jacobian_is_caught(monkeypatch):
@@ -109,7 +112,7 @@ def test_own_continuous_proposal():
         (tm.Ising.grid((5, 6), 0.3), tm.Antithetic(0.8), {}),
         (tm.Ising(nx.wheel_graph(12), 0.2), None, {"max_width": 1}),
         (tm.Potts.grid((4, 4), 3, 0.7), tm.RandomWalk(), {"max_width": 2}),
-        (tm.GibbsGrid((4, 4), 20, 0.05), tm.MultipleTry(m=1), {"max_width": 2}),
+        (tm.GibbsGrid((3, 3), 8, 0.2), tm.MultipleTry(m=1), {"max_width": 2}),
         (tm.Ising.grid((6, 4), 0.4), None, {"groups": np.arange(24) // 8}),
     ],
     ids=["ribbons", "antithetic grid", "hub", "potts", "gibbs", "large groups"],

@@ -1,0 +1,12 @@
+"""The workloads that have a target against the floor, with `compile=True`."""
+
+import floors
+from workloads import WORKLOADS
+
+COLUMNS = floors.COLUMNS
+
+
+def measure(device, quick):
+    for workload in WORKLOADS[:1] if quick else WORKLOADS:
+        if workload.target:
+            yield floors.against_floor(workload, device, quick, compile=True)
