@@ -33,7 +33,7 @@ PROPOSALS = {
     "random walk": tm.RandomWalk,
 }
 # A real table's rows are the same in every run, so its runs share this many draws of knockoffs.
-REAL_DRAWS = 3
+REAL_DRAWS = 2
 
 
 @dataclass
@@ -44,7 +44,8 @@ class Setting:
     amplitude: float | None = None  # times 1 / sqrt(rows); by default one that gives middling power
     paper: str = "multiple-try"  # the method that the paper uses for this family
     table: pd.DataFrame | None = None
-    runs: int = 40
+    runs: int = 100
+    peer_runs: int = 20  # knockpy is too slow for them all
 
 
 def discrete_chain(alpha, states=5, p=100):
@@ -60,11 +61,11 @@ def equicorrelated(rho, size=3, blocks=33):
 def real(table, amplitude):
     """A narrow model, because knockpy's Metro is too slow on a wider one."""
     table = table.astype(float)
-    return Setting(tm.fit(table, 2, family="network"), len(table), 25, amplitude, "default", table, 30)
+    return Setting(tm.fit(table, 2, family="network"), len(table), 25, amplitude, "default", table, 20)
 
 
 SETTINGS = {
-    "t5-study": lambda _: Setting(tm.StudentTChain([0.6] * 199, 5), 600, 40, 4.5, runs=100),
+    "t5-study": lambda _: Setting(tm.StudentTChain([0.6] * 199, 5), 600, 40, 4.5, peer_runs=100),
     "gaussian-weak": lambda _: Setting(tm.GaussianChain([0.3] * 99), paper="guided, SDP"),
     "gaussian-strong": lambda _: Setting(tm.GaussianChain([0.8] * 99), paper="guided, SDP"),
     "t5-weak": lambda _: Setting(tm.StudentTChain([0.3] * 99, 5)),
@@ -139,21 +140,21 @@ def study(setting, runs, methods):
     ]
     results = {"paper": setting.paper}
     for method in methods:
+        count = min(runs, setting.peer_runs) if method == PEER else runs
+        rows = X[: min(count, draws) * setting.rows]
         if method == PEER:
             np.random.seed(0)
             with warnings.catch_warnings(action="ignore"):
-                Xk = knockpy_knockoffs(setting.model, X.astype(float)).astype(np.float32)
+                Xk = knockpy_knockoffs(setting.model, rows.astype(float)).astype(np.float32)
         else:
             Xk = tm.Metro(setting.model, PROPOSALS[method]()).sample(X, seed=1)
-        scores = []
-        for run, (y, truth) in enumerate(outcomes):
-            found = discoveries(
-                tm.LassoStatistic(), tables[run % draws], np.split(Xk, draws)[run % draws], y, run
-            )
+        scores, knockoffs = [], np.split(Xk, min(count, draws))
+        for run, (y, truth) in enumerate(outcomes[:count]):
+            found = discoveries(tm.LassoStatistic(), tables[run % draws], knockoffs[run % draws], y, run)
             hits = np.isin(found, truth).sum()
             scores.append((hits / len(truth), (len(found) - hits) / max(1, len(found))))
         results[method] = np.array(scores)
-        results[f"{method} quality"] = tm.mac(X, Xk), unexplained(X, Xk)
+        results[f"{method} quality"] = tm.mac(rows, Xk), unexplained(rows, Xk)
         print(
             f"  {method}: power {mean_and_error(results[method][:, 0])} [{time.process_time():.0f} s]",
             flush=True,
@@ -164,34 +165,33 @@ def study(setting, runs, methods):
 def report():
     files = {name: RESULTS / f"proposals_{name}.npz" for name in SETTINGS}
     saved = {name: np.load(path) for name, path in files.items() if path.exists()}
-    methods = [*PROPOSALS, PEER]
-    print(f"| setting | runs | {' | '.join(methods)} | default less the paper's | default less knockpy |")
-    print("|---" * (len(methods) + 4) + "|")
-    agreement, excess = [], []
+    methods = [method for method in (*PROPOSALS, PEER) if all(method in runs for runs in saved.values())]
+    print(f"| setting | {' | '.join(methods)} | default less the paper's |\n{'|---' * (len(methods) + 2)}|")
     for name, runs in saved.items():
-        ran = [method for method in methods if method in runs]
-        power = {method: runs[method][:, 0] for method in ran}
-        cells = [f"{power[method].mean():.2f}" if method in ran else "" for method in methods]
-        rivals = str(runs["paper"]), PEER
-        gains = [
-            mean_and_error(power["default"] - power[r]) if r in ran and r != "default" else "" for r in rivals
-        ]
-        print(f"| {name} | {len(power['default'])} | {' | '.join(cells + gains)} |")
-        quality = np.array([runs[f"{method} quality"] for method in ran])
-        agreement.append(
-            [spearmanr(q, [power[m].mean() for m in ran]).statistic for q in (quality * [-1, 1]).T]
-        )
-        excess += [
-            (runs[method][:, 1].mean(), name, method, runs[method][:, 1]) for method in ran if method != PEER
-        ]
+        powers = " | ".join(f"{runs[method][:, 0].mean():.2f}" for method in methods)
+        lead = (runs["default"] - runs[str(runs["paper"])])[:, 0]
+        print(f"| {name} | {powers} | {mean_and_error(lead) if lead.any() else 'the same method'} |")
+
+    pooled = {method: np.concatenate([runs[method] for runs in saved.values()]) for method in methods}
     print(
-        "\nMean rank correlation with power: low MAC {:.2f}, unexplained variance {:.2f}.".format(
-            *np.mean(agreement, 0)
-        )
+        "\n| all runs | power | less the default's | FDR | highest FDR in a setting |\n|---|---|---|---|---|"
     )
-    print(f"Mean FDR over our {len(excess)} cells: {np.mean([cell[0] for cell in excess]):.3f}. Highest:")
-    for _, name, method, false in sorted(excess, key=lambda cell: -cell[0])[:5]:
-        print(f"  {mean_and_error(false)} ({name}, {method})")
+    for method, scores in pooled.items():
+        paired = np.concatenate([runs["default"][: len(runs[method])] for runs in saved.values()])
+        lead = mean_and_error((scores - paired)[:, 0]) if method != "default" else ""
+        worst = mean_and_error(max((runs[method][:, 1] for runs in saved.values()), key=np.mean))
+        print(f"| {method} | {scores[:, 0].mean():.3f} | {lead} | {mean_and_error(scores[:, 1])} | {worst} |")
+
+    agreement = []
+    for runs in saved.values():
+        powers = [runs[method][:, 0].mean() for method in PROPOSALS]
+        macs, left = np.array([runs[f"{method} quality"] for method in PROPOSALS]).T
+        agreement.append([spearmanr(score, powers).statistic for score in (-macs, left)])
+    by_mac, by_left = np.nanmean(agreement, 0)
+    print(f"\nMean rank correlation with power: low MAC {by_mac:.2f}, unexplained variance {by_left:.2f}.")
+    if "t5-study" in saved and PEER in methods:
+        lead = (saved["t5-study"]["default"] - saved["t5-study"][PEER])[:, 0]
+        print(f"In t5-study the default leads knockpy by {mean_and_error(lead)}.")
 
 
 def main():

@@ -1,6 +1,5 @@
 """Small batches, whose cost is dispatch, and the operation counts that stand in for kernel launches."""
 
-import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from workloads import WORKLOADS, sampling_seconds, shown
 
@@ -25,9 +24,9 @@ class Counter(TorchDispatchMode):
 
 
 def operations(workload, rows):
-    """Counted on the meta device, for which rows are blocked as they are for a GPU."""
-    sampler = workload.sampler("meta")
-    X = torch.empty(rows, sampler.model.p, device="meta")
+    """Many rows are counted on the meta device, for which they are blocked as for a GPU."""
+    device = "cpu" if rows == 1 else "meta"
+    sampler, X = workload.sampler(device), workload.table(device, rows)
     with Counter() as counter:
         sampler.sample(X, seed=0)
     return counter.operations

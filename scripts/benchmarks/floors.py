@@ -23,7 +23,7 @@ def against_floor(workload, device, quick, **options):
 
 
 def measure(device, quick):
-    # How cheap a logarithm is beside other passes differs among processors, and sets what ratios are in reach.
+    # How cheap a logarithm is beside other passes differs among processors, and bounds the ratios.
     table, row = torch.ones(2, BLOCK // 2, device=device), torch.zeros(BLOCK // 2, device=device)
     addition, floor = (
         seconds(lambda: [table.add_(row) for _ in range(100)], device) / 100,

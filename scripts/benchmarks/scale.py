@@ -35,6 +35,7 @@ def measure(device: str, quick: bool) -> list[tuple[str, str, str]]:
 
         streamed, in_memory = run("stream", 2), run("memory", 2)
         if _can_use_two(device):
+            _simulate(Path(folder) / "X.npy", rows // 4)
             one, two = run("stream", 1), run("stream", 1, ranks=2)
             speed_up = (
                 f"{one['seconds'] / two['seconds']:.2f}x ({one['seconds']:.1f} s, {two['seconds']:.1f} s)"
@@ -51,7 +52,7 @@ def measure(device: str, quick: bool) -> list[tuple[str, str, str]]:
             f"{share:.0%} ({rows / streamed['seconds']:,.0f} rows/s)",
             "80%",
         ),
-        (f"{job}: two one-thread ranks against one", speed_up, "1.7x"),
+        (f"the same, n {rows // 4:,}: two one-thread ranks against one", speed_up, "1.7x"),
         (
             "import torchmetro, beyond import torch",
             f"{_import_seconds(1 if quick else 5):.2f} s",

@@ -54,7 +54,7 @@ def test_cuda(name):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_blocks_budget_and_threads_do_not_change_a_bit(name):
+def test_blocks_and_budget_do_not_change_a_bit(name):
     sampler = SAMPLERS[name]()
     X = sampler.model.sample(200, seed=0)
     whole = sampler.sample(X, seed=5)
