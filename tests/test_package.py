@@ -65,6 +65,7 @@ def test_a_wheel_built_from_a_git_url_works_elsewhere_and_imports_lightly(tmp_pa
 
     program = f"""
 import sys, torchmetro as tm
+tm.sample_file  # the last layer, and so all of them
 print(tm.__file__, [name for name in {HEAVY} if name in sys.modules])
 model = tm.GaussianChain([0.5] * 3)
 print(tuple(tm.Metro(model).sample(model.sample(5)).shape))

@@ -3,58 +3,58 @@
 The names listed here are the public interface. Everything in the subpackages is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .diagnostics import Diagnosis, PlantedStudy, diagnose, planted_study
-from .files import TextFormat, sample_batches, sample_file
-from .fitting import fit
-from .gaussian import correlation_groups, mac, mac_lower_bound, s_vector
-from .models import (
-    AsymmetricChain,
-    Factor,
-    FactorGraph,
-    Finite,
-    Gaussian,
-    GaussianChain,
-    GibbsGrid,
-    HiddenMarkov,
-    Integers,
-    Ising,
-    LogDensity,
-    MarkovChain,
-    Mixture,
-    Model,
-    Potts,
-    Real,
-    StudentT,
-    StudentTChain,
-    load,
-)
-from .proposals import (
-    SCIP,
-    Antithetic,
-    BlockProposal,
-    CovarianceGuided,
-    MetropolisHastings,
-    MultipleTry,
-    Proposal,
-    RandomWalk,
-)
-from .sampler import Metro
-from .selection import (
-    DeepPINK,
-    EstimatorStatistic,
-    FunctionStatistic,
-    KnockoffDataset,
-    LassoStatistic,
-    NeuralStatistic,
-    PairingLayer,
-    Selection,
-    knockoff_threshold,
-    select,
-)
-
 if TYPE_CHECKING:
+    from .diagnostics import Diagnosis, PlantedStudy, diagnose, planted_study
+    from .files import TextFormat, sample_batches, sample_file
+    from .fitting import fit
+    from .gaussian import correlation_groups, mac, mac_lower_bound, s_vector
+    from .models import (
+        AsymmetricChain,
+        Factor,
+        FactorGraph,
+        Finite,
+        Gaussian,
+        GaussianChain,
+        GibbsGrid,
+        HiddenMarkov,
+        Integers,
+        Ising,
+        LogDensity,
+        MarkovChain,
+        Mixture,
+        Model,
+        Potts,
+        Real,
+        StudentT,
+        StudentTChain,
+        load,
+    )
+    from .proposals import (
+        SCIP,
+        Antithetic,
+        BlockProposal,
+        CovarianceGuided,
+        MetropolisHastings,
+        MultipleTry,
+        Proposal,
+        RandomWalk,
+    )
+    from .sampler import Metro
+    from .selection import (
+        DeepPINK,
+        EstimatorStatistic,
+        FunctionStatistic,
+        KnockoffDataset,
+        LassoStatistic,
+        NeuralStatistic,
+        PairingLayer,
+        Selection,
+        knockoff_threshold,
+        select,
+    )
     from .selection.selector import KnockoffSelector
 
 __version__ = "0.1.0"
@@ -114,10 +114,18 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    # Defining this class imports scikit-learn, which takes longer than all the rest.
-    if name == "KnockoffSelector":
-        from .selection.selector import KnockoffSelector
+# A layer is imported when one of its names is first used. The last one brings in scikit-learn.
+_LAYERS = "models gaussian proposals sampler fitting selection diagnostics files selection.selector"
 
-        return KnockoffSelector
-    raise AttributeError(f"module 'torchmetro' has no attribute {name!r}")
+
+def __getattr__(name: str) -> Any:
+    for layer in _LAYERS.split() if name in __all__ else ():
+        module = import_module(f".{layer}", __name__)
+        if hasattr(module, name):
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -117,7 +117,9 @@ def test_queries_grow_as_p_times_two_to_the_width():
 
 def test_like_pieces_run_as_one():
     def batches(model, **options):
-        return len(tm.Metro(model, tm.SCIP(), **options)._engine.plan.batches(rows=1, target=2**18))
+        return len(
+            tm.Metro(model, tm.SCIP(), **options)._engine.plan.batches(rows=1, target=2**18, small=2**16)
+        )
 
     assert batches(tm.Ising(nx.path_graph(100), 0.2)) <= 52
     assert batches(tm.Ising.grid((24, 24), 0.2), max_width=3) < 24 * 24 / 4

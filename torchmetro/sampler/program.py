@@ -82,7 +82,7 @@ class Sizing(NamedTuple):
 
 
 def build_program(plan: Plan, terms: Sequence[Terms], sizing: Sizing, device: torch.device) -> list[Stage]:
-    batches = plan.batches(sizing.rows, sizing.table_cells)
+    batches = plan.batches(sizing.rows, sizing.table_cells, sizing.bulk_cells // 4)
     builder = _Builder(plan, terms, batches, max(1, sizing.bulk_cells // sizing.rows), device)
     if sizing.fuse:
         builder.fused = _worth_fusing(plan, batches, sizing)

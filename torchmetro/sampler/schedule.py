@@ -10,8 +10,6 @@ import numpy as np
 from ..proposals.base import Kernel, Setting
 from .terms import Terms, column_units
 
-_SMALL_TABLE = 2**16
-
 
 @dataclass
 class Batch:
@@ -73,13 +71,13 @@ class Plan:
         ]
         self.term_start = np.searchsorted(owner, np.arange(count + 1))
 
-    def batches(self, rows: int, target: int) -> list[Batch]:
+    def batches(self, rows: int, target: int, small: int) -> list[Batch]:
         """Batches whose tables hold about `target` cells at most, in an order that frees messages early."""
         order = self.setting.elimination.order
         batches = self._group(self._exact, target // rows)
         # Steps that mirror each other, such as the two ends of a chain, pass their values to a potential in
-        # opposite orders. Joining them costs a copy of those values, which pays only while tables are small.
-        if self.cells[order].sum() * rows < len(batches) * _SMALL_TABLE:
+        # opposite orders. Joining them costs a copy of those values, which pays only while tables are `small`.
+        if self.cells[order].sum() * rows < len(batches) * small:
             batches = self._group(self._mirrored, target // rows)
         return _depth_first(batches, len(self.bags))
 
