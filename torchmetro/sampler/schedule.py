@@ -76,7 +76,7 @@ class Plan:
         order = self.setting.elimination.order
         batches = self._group(self._exact, target // rows)
         # Steps that mirror each other, such as the two ends of a chain, pass their values to a potential in
-        # opposite orders. Joining them costs a copy of those values, which pays only while tables are `small`.
+        # opposite orders. Joining them costs a copy of those values, which pays only for `small` tables.
         if self.cells[order].sum() * rows < len(batches) * small:
             batches = self._group(self._mirrored, target // rows)
         return _depth_first(batches, len(self.bags))
