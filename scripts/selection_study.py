@@ -113,7 +113,8 @@ def planted(
         print(model.fit_report, flush=True)
     knockpy = Knockpy(X) if peer and options.peer_runs != 0 else None
     for run in trange(options.runs, desc=title, disable=None):
-        draws = {method: timed(sampler.sample, X, seed=run) for method, sampler in samplers.items()}
+        if run % options.runs_per_draw == 0:
+            draws = {method: timed(sampler.sample, X, seed=run) for method, sampler in samplers.items()}
         for outcome in outcomes:
             y, truth = plant(X, outcome, signals, amplitude, run)
             for method, (Xk, sampling) in draws.items():
@@ -232,6 +233,7 @@ def main():
     parser.add_argument("--data", type=Path, help="the directory of the LCT and HIV tables")
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, help="default: all that have their data")
     parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs-per-draw", type=int, default=1, help="runs that share a table's knockoffs")
     parser.add_argument("--network-runs", type=int, default=30)
     parser.add_argument("--peer-runs", type=int, help="run knockpy in only this many runs; 0 leaves it out")
     parser.add_argument("--quick", action="store_true", help="two runs of each")
