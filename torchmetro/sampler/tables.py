@@ -71,7 +71,8 @@ def advance(
     """The lattice points moved to, and the message to the later units."""
     table = _product(algebra, shape, local, messages, uniforms[0])
     stay = algebra.weigh_(table)
-    observed = table[(slice(None), *(0,) * (len(shape) - 1))]
+    at_observed: list[slice | int] = [slice(None), *[0] * (len(shape) - 1)]
+    observed = table[tuple(at_observed)]
     choice, probability = kernel.step(Step(table, observed, uniforms, local.extras))
     return choice, algebra.message(probability, stay)
 
