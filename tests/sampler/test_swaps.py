@@ -101,8 +101,8 @@ class Multiplicative(tm.MetropolisHastings):
 
 
 def test_own_continuous_proposal():
-    model, X = chain(tm.GaussianChain([0.8] * 3))
-    check(tm.Metro(model, Multiplicative()), X)
+    model = tm.GaussianChain([0.8] * 3)
+    check(tm.Metro(model, Multiplicative()), model.sample(60_000, seed=1))
 
 
 @pytest.mark.parametrize(
