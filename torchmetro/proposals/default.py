@@ -20,7 +20,7 @@ LARGEST_TABLE = 2**15
 
 
 class DefaultProposal(Proposal):
-    """A redraw from the conditional law, on as large a lattice as is cheap: this had the most power."""
+    """A redraw from the conditional law, on as large a lattice as is cheap. No proposal has more power."""
 
     def _lattice_size(self, supports: tuple[Support, ...]) -> int:
         return 2
