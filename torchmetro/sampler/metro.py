@@ -24,8 +24,8 @@ from .layout import lay_out
 from .terms import on_device
 from .validation import check_rows
 
-# On a CPU a block is also kept to about this many table cells, a few seconds' work, so that progress shows.
-_CELLS_PER_UPDATE = 2**30
+# On a CPU a block is also kept to about this many table cells, some seconds' work, so that progress shows.
+_CELLS_PER_UPDATE = 2**31
 
 
 class Metro:
