@@ -25,7 +25,7 @@ from .terms import on_device
 from .validation import check_rows
 
 # On a CPU a block is also kept to about this many table cells, some seconds' work, so that progress shows.
-_CELLS_PER_UPDATE = 2**31
+_CELLS_PER_UPDATE = 2**30
 
 
 class Metro:
