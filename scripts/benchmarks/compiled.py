@@ -1,4 +1,4 @@
-"""The workloads that have a target against the floor, with `compile=True`."""
+"""The workloads whose steps are worth fusing, with `compile=True`."""
 
 import floors
 from workloads import WORKLOADS
@@ -8,5 +8,5 @@ COLUMNS = floors.COLUMNS
 
 def measure(device, quick):
     for workload in WORKLOADS[:1] if quick else WORKLOADS:
-        if workload.target:
+        if workload.compiled:
             yield floors.against_floor(workload, device, quick, compile=True)

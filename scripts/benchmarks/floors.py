@@ -3,7 +3,7 @@
 import torch
 from workloads import WORKLOADS, once, sampling_seconds, seconds, shown
 
-COLUMNS = ("workload", "rows", "set-up and first call", "later calls", "floor", "ratio", "target")
+COLUMNS = ("workload", "rows", "set-up and first call", "later calls", "floor", "ratio")
 BLOCK = 2**18
 
 
@@ -19,7 +19,7 @@ def against_floor(workload, device, quick, **options):
     before, duration = seconds_per_cell(device), sampling_seconds(sampler, X)
     floor = min(before, seconds_per_cell(device)) * len(X) * sampler._engine.total_cells
     times = map(shown, (set_up + first, duration, floor))
-    return workload.name, f"{len(X):,}", *times, f"{duration / floor:.1f}x", workload.target
+    return workload.name, f"{len(X):,}", *times, f"{duration / floor:.1f}x"
 
 
 def measure(device, quick):
@@ -36,7 +36,6 @@ def measure(device, quick):
         shown(addition),
         shown(floor),
         f"{addition / floor:.1f}x",
-        "",
     )
     for workload in WORKLOADS:
         yield against_floor(workload, device, quick)

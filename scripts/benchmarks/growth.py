@@ -54,15 +54,7 @@ def measure(device, quick):
         for change, workload, count in [("rows", base, 10 * rows), ("length", longer, rows)]:
             ratio = sampling_seconds(workload.sampler(device), workload.table(device, count)) / duration
             memory = _gibibytes(_afresh(_sampling_memory, workload, count, device))
-            yield f"{base.name}: ten times the {change}", f"{ratio:.1f}x the time, {memory}", "12x, 1 GiB"
-    yield (
-        f"{LARGE_GRID.name}, n {rows:,}",
-        _gibibytes(_afresh(_sampling_memory, LARGE_GRID, rows, device)),
-        "1 GiB",
-    )
+            yield f"{base.name}: ten times the {change}", f"{ratio:.1f}x the time, {memory}"
+    yield f"{LARGE_GRID.name}, n {rows:,}", _gibibytes(_afresh(_sampling_memory, LARGE_GRID, rows, device))
     memory, duration = _afresh(_sparse_solve, 10 * rows)
-    yield (
-        f"SDP s-vector of a chain, p {10 * rows:,}",
-        f"{shown(duration)}, {_gibibytes(memory)}",
-        "60 s, 1 GiB",
-    )
+    yield f"SDP s-vector of a chain, p {10 * rows:,}", f"{shown(duration)}, {_gibibytes(memory)}"

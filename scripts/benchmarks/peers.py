@@ -20,15 +20,15 @@ def against_knockpy(device, p, sizes):
     model = chain(p)
     covariance = model.covariance().numpy()
     theirs = once(lambda: smatrix.compute_smatrix(covariance, method="sdp"))[1]
-    yield f"SDP s-vector, p {p}", versus(theirs, seconds(lambda: tm.s_vector(covariance, "sdp"))), "20x"
+    yield f"SDP s-vector, p {p}", versus(theirs, seconds(lambda: tm.s_vector(covariance, "sdp")))
 
     s = 0.999 * tm.s_vector(covariance, "sdp")  # knockpy needs it clear of the boundary
     sampler = tm.Metro(model, tm.CovarianceGuided(s=s), device=device)
-    for rows, target in zip(sizes, ("100x", "400x"), strict=True):
+    for rows in sizes:
         X = model.sample(rows, seed=0)
         peer = metro.ARTKSampler(X=X.numpy(), Sigma=covariance, df_t=5, S=np.diag(s))
         measured = versus(once(peer.sample_knockoffs)[1], sampling_seconds(sampler, X.to(device)))
-        yield f"t5 chain, p {p}, covariance-guided, n {rows:,}", measured, target
+        yield f"t5 chain, p {p}, covariance-guided, n {rows:,}", measured
 
     model = small_ising()
     X, sampler = model.sample(sizes[0], seed=0), tm.Metro(model, tm.SCIP(), max_width=5, device=device)
@@ -38,7 +38,7 @@ def against_knockpy(device, p, sizes):
     knockoffs, theirs = once(peer.sample_knockoffs)
     macs = f"; MAC {tm.mac(X, sampler.sample(X, seed=0)):.3f} against {tm.mac(X.numpy(), knockoffs):.3f}"
     measured = versus(theirs, sampling_seconds(sampler, X.to(device))) + macs
-    yield f"Ising 10x10, width 5, n {len(X):,}", measured, "50x, MAC under 0.47"
+    yield f"Ising 10x10, width 5, n {len(X):,}", measured
 
 
 def user_written(device, p, rows):
@@ -58,18 +58,18 @@ def user_written(device, p, rows):
     black_box = tm.LogDensity(log_prob, nx.path_graph(p))
     covariance = chain(p).covariance()
     tries, guided = tm.MultipleTry(step=1.0), tm.CovarianceGuided(torch.zeros(p), covariance)
-    for model, proposal, count, target in [
-        (factors, tries, rows, "1.5x"),
-        (factors, guided, rows, "1.5x"),
-        (black_box, tries, rows // 100, "report"),
-        (black_box, guided, rows, "report"),
+    for model, proposal, count in [
+        (factors, tries, rows),
+        (factors, guided, rows),
+        (black_box, tries, rows // 100),
+        (black_box, guided, rows),
     ]:
         X = chain(p).sample(count, seed=0).to(device)
         ours, built_in = (
             sampling_seconds(tm.Metro(m, proposal, device=device), X) for m in (model, chain(p))
         )
         name = f"{type(model).__name__} over the built-in chain, {type(proposal).__name__}, n {count:,}"
-        yield name, f"{ours / built_in:.2f}x the time ({shown(ours)})", target
+        yield name, f"{ours / built_in:.2f}x the time ({shown(ours)})"
 
 
 def measure(device, quick):

@@ -19,7 +19,7 @@ def main():
     print(f"torch {torch.__version__}, {options.device}, {options.threads} threads, float32")
     for name in options.sections:
         section = importlib.import_module(name)
-        columns = getattr(section, "COLUMNS", ("workload", "measured", "target"))
+        columns = getattr(section, "COLUMNS", ("workload", "measured"))
         print(f"\n## {name}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
         for row in section.measure(options.device, options.quick):
             print(f"| {' | '.join(row)} |", flush=True)

@@ -23,8 +23,8 @@ P = 500
 SIMULATED_ROWS = 20_000
 
 
-def measure(device: str, quick: bool) -> list[tuple[str, str, str]]:
-    """Rows of (workload, measured, target)."""
+def measure(device: str, quick: bool) -> list[tuple[str, str]]:
+    """Rows of (workload, measured)."""
     rows = 32_768 if quick else 1_000_000
     shard_rows = 4096 if quick else 0
     with tempfile.TemporaryDirectory() as folder:
@@ -46,15 +46,14 @@ def measure(device: str, quick: bool) -> list[tuple[str, str, str]]:
     peak = "needs Linux" if streamed["peak"] is None else f"{streamed['peak'] / 2**30:.2f} GiB"
     job = f"t5 chain, p {P}, n {rows:,}, .npy to .npy"
     return [
-        (f"{job}: peak memory, mapped files aside", peak, "under 1.5 GiB"),
+        (f"{job}: peak memory, mapped files aside", peak),
         (
             f"{job}: share of the in-memory rate",
             f"{share:.0%} ({rows / streamed['seconds']:,.0f} rows/s)",
-            "80%",
         ),
-        (f"the same, n {rows // 4:,}: two one-thread ranks against one", speed_up, "1.7x"),
-        ("import torchmetro, beyond import torch", _import_time("", quick), "under 0.3 s"),
-        ("the same, with every layer loaded", _import_time("tm.sample_file;", quick), ""),
+        (f"the same, n {rows // 4:,}: two one-thread ranks against one", speed_up),
+        ("import torchmetro, beyond import torch", _import_time("", quick)),
+        ("the same, with every layer loaded", _import_time("tm.sample_file;", quick)),
     ]
 
 

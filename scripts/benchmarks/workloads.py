@@ -16,7 +16,7 @@ class Workload(NamedTuple):
     proposal: tm.Proposal | None
     max_width: int | None = None
     rows: int = 1000
-    target: str = ""
+    compiled: bool = True  # whether the section of that name measures it
 
     def sampler(self, device, **options):
         return tm.Metro(self.model(), self.proposal, max_width=self.max_width, device=device, **options)
@@ -48,18 +48,18 @@ def gibbs():
     return tm.GibbsGrid((10, 10), 20, 0.02)
 
 
-MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry(), target="6x, then 3x")
-GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided())
-LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, tm.SCIP(), 5, target="10x with set-up, then 4x")
+MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry())
+GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided(), compiled=False)
+LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, tm.SCIP(), 5)
 WORKLOADS = [
     MULTIPLE_TRY,
-    Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6), target="3x"),
-    Workload("t5 chain, p 500, default", chain, None),
+    Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6)),
+    Workload("t5 chain, p 500, default", chain, None, compiled=False),
     GUIDED,
-    Workload("Ising 10x10, SCIP at width 10", small_ising, tm.SCIP(), target="2.5x, then 1.5x"),
+    Workload("Ising 10x10, SCIP at width 10", small_ising, tm.SCIP()),
     LARGE_GRID,
-    Workload("Gibbs 10x10, K 20, width 3, m 1", gibbs, tm.MultipleTry(1, 1), 3, target="8x"),
-    Workload("Gibbs 10x10, K 20, width 3, m 5", gibbs, tm.MultipleTry(5, 1), 3, 100, "6x"),
+    Workload("Gibbs 10x10, K 20, width 3, m 1", gibbs, tm.MultipleTry(1, 1), 3),
+    Workload("Gibbs 10x10, K 20, width 3, m 5", gibbs, tm.MultipleTry(5, 1), 3, 100),
 ]
 
 
