@@ -20,7 +20,7 @@ def read_records(path: Path) -> list[Record]:
     return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
 
 
-class Study:
+class Experiment:
     """One experiment's file of results: a line of JSON for each setting."""
 
     def __init__(self, path: Path, quick: bool) -> None:
@@ -52,12 +52,12 @@ class Study:
 class Case:
     """A model, and rows simulated from it that all its samplers share."""
 
-    def __init__(self, study: Study, model: Any, n: int, **labels: Any) -> None:
-        self.study, self.model, self.labels = study, model, labels
+    def __init__(self, experiment: Experiment, model: Any, n: int, **labels: Any) -> None:
+        self.experiment, self.model, self.labels = experiment, model, labels
         self.rows = cache(lambda: model.sample(n, seed=0))
 
     def note(self, method: str, work: Callable[[], Record]) -> None:
-        self.study.record({**self.labels, "method": method}, work)
+        self.experiment.record({**self.labels, "method": method}, work)
 
     def run(self, proposal: Any, *, n: int | None = None, width: int | None = None, **tuning: Any) -> None:
         def work() -> Record:
@@ -66,7 +66,7 @@ class Case:
             return {**measure(X, sampler.sample(X, seed=1)), "held": sampler.held_share}
 
         setting = {**self.labels, "method": type(proposal).__name__, "width": width, **tuning}
-        self.study.record(setting, work)
+        self.experiment.record(setting, work)
 
 
 def measure(X: Tensor, Xk: Tensor) -> Record:

@@ -12,7 +12,8 @@ from torchmetro.models.simulation.burn_in import Dynamics, _sweeps_needed
 from torchmetro.models.simulation.clusters import _Clusters
 from torchmetro.models.simulation.heights import _Heights
 
-from .study import Case, Record, Study, square_bound
+from ..common import largest_z
+from .records import Case, Experiment, Record, square_bound
 
 ISING_BETA = 0.3  # of the per-site picture and the large grid
 GIBBS_STATES = 20
@@ -28,20 +29,20 @@ GIBBS_SETTINGS = {
 }
 
 
-def ising(study: Study) -> None:
-    side = study.size(10, 4)
-    for beta in study.grid((ISING_BETA, 0.1, 0.2, 0.4, 0.5)):
+def ising(experiment: Experiment) -> None:
+    side = experiment.size(10, 4)
+    for beta in experiment.grid((ISING_BETA, 0.1, 0.2, 0.4, 0.5)):
         model = tm.Ising.grid((side, side), beta)
-        case = Case(study, model, study.size(60_000, 2000), side=side, beta=beta)
+        case = Case(experiment, model, experiment.size(60_000, 2000), side=side, beta=beta)
         case.note("bound", lambda case=case: square_bound(case.rows().reshape(-1, side, side)))
-        case.run(tm.SCIP(), n=study.size(10_000 if beta == ISING_BETA else 4000, 500))
-        case.run(study.antithetic(), n=study.size(4000, 500))
-    large_ising(study)
+        case.run(tm.SCIP(), n=experiment.size(10_000 if beta == ISING_BETA else 4000, 500))
+        case.run(experiment.antithetic(), n=experiment.size(4000, 500))
+    large_ising(experiment)
 
 
-def large_ising(study: Study) -> None:
-    side, window = study.size(100, 12), study.size(14, 4)
-    case = Case(study, tm.Ising.grid((side, side), ISING_BETA), 100, side=side, beta=ISING_BETA)
+def large_ising(experiment: Experiment) -> None:
+    side, window = experiment.size(100, 12), experiment.size(14, 4)
+    case = Case(experiment, tm.Ising.grid((side, side), ISING_BETA), 100, side=side, beta=ISING_BETA)
 
     def window_bound() -> Record:
         # Knockoffs of the grid are knockoffs of each window too, so a window's bound holds for them.
@@ -49,7 +50,7 @@ def large_ising(study: Study) -> None:
         return square_bound(interior.unfold(1, window, 4).unfold(2, window, 4).reshape(-1, window, window))
 
     case.note("bound", window_bound)
-    for width in study.grid((2, 3, 5, 7, 10)):
+    for width in experiment.grid((2, 3, 5, 7, 10)):
         case.run(tm.SCIP(), width=width)
     edges = grid_network((side, side)).edges
     # As a two-state Potts model, whose coupling is twice the Ising one.
@@ -60,33 +61,31 @@ def large_ising(study: Study) -> None:
     case.note("Onsager", lambda: against_onsager(case.rows().reshape(-1, side, side), ISING_BETA))
 
 
-def gibbs(study: Study) -> None:
-    side, n = study.size(10, 4), study.size(600, 50)
-    for beta in study.grid(list(GIBBS_SETTINGS)):
-        case = Case(study, tm.GibbsGrid((side, side), GIBBS_STATES, beta), study.size(8000, 200), beta=beta)
+def gibbs(experiment: Experiment) -> None:
+    side, n = experiment.size(10, 4), experiment.size(600, 50)
+    for beta in experiment.grid(list(GIBBS_SETTINGS)):
+        case = Case(
+            experiment, tm.GibbsGrid((side, side), GIBBS_STATES, beta), experiment.size(8000, 200), beta=beta
+        )
         case.note("bound", lambda case=case: square_bound(case.rows().reshape(-1, side, side)))
-        sweep = [(1, step, 3) for step in study.grid((1, 2, 3, 5, 7, 10))]
-        for m, step, width in (*sweep, *study.grid(GIBBS_SETTINGS[beta], 1)):
+        sweep = [(1, step, 3) for step in experiment.grid((1, 2, 3, 5, 7, 10))]
+        for m, step, width in (*sweep, *experiment.grid(GIBBS_SETTINGS[beta], 1)):
             case.run(tm.MultipleTry(m, step), n=n, width=width, m=m, step=step)
         if beta == max(GIBBS_SETTINGS):
             heights = _Heights((side, side), GIBBS_STATES, beta, np.random.default_rng(0))
-            case.note("mixing", partial(two_starts, heights, study.size(2000, 200)))
+            case.note("mixing", partial(two_starts, heights, experiment.size(2000, 200)))
 
 
 def two_starts(dynamics: Dynamics, chains: int) -> Record:
     """Chains from ordered and from random starts, run for as many sweeps as `model.sample` would."""
-    sweeps, traces, ends = _sweeps_needed(dynamics), {}, []
-    for start in ("ordered", "random"):
-        x = dynamics.start(chains, ordered=start == "ordered")
-        traces[start] = []
+    sweeps, ends = _sweeps_needed(dynamics), []
+    for ordered in (True, False):
+        x = dynamics.start(chains, ordered)
         for _ in range(sweeps):
             x = dynamics.sweep(x)
-            traces[start].append(float(dynamics.summaries(x)[0].mean()))
         level = x.mean(1)
         ends.append(np.stack([dynamics.summaries(x)[0], level, abs(level - x.mean()), x.var(1)]))
-    first, second = ends
-    z = (first.mean(1) - second.mean(1)) / np.sqrt((first.var(1) + second.var(1)) / chains)
-    return {"n": chains, "sweeps": sweeps, "z": float(abs(z).max()), **traces}
+    return {"n": chains, "sweeps": sweeps, "z": largest_z(*ends)}
 
 
 def against_onsager(squares: Any, beta: float) -> Record:

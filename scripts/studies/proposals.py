@@ -1,27 +1,24 @@
-"""Compare the power of every proposal, and of knockpy's Metro, in paired runs.
+"""The power of every proposal, and of knockpy's Metro, in paired runs.
 
-    python scripts/proposal_study.py [--data DIRECTORY] [--settings t5-study ising-weak] [--quick]
-
-Within a setting all methods see the same X and y, and use the same lasso statistic. Each setting's runs are
-saved to results/proposals_<setting>.npz, and `--report` prints the tables from those files.
+Reads lct_pruned.csv.gz and hiv_lopinavir.txt from --data. Within a setting all methods see the same X and y,
+and use the lasso. Each setting's runs are saved, and the tables cover all that --results holds.
 """
 
-import argparse
-import time
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import torch
 from scipy.stats import spearmanr
-from selection_study import discoveries, mean_and_error, plant, read_hiv, read_lct, usable_mutations
+from tqdm import tqdm
 
 import torchmetro as tm
 
-RESULTS = Path("results")
+from . import common
+from .common import RANDOM, discoveries, discrete_chain, markdown, mean_and_error, plant, score
+
 PEER = "knockpy"
 PROPOSALS = {
     "default": lambda: None,
@@ -48,23 +45,19 @@ class Setting:
     peer_runs: int = 20  # knockpy is too slow for them all
 
 
-def discrete_chain(alpha, states=5, p=100):
-    moves = (1 - alpha) ** abs(np.subtract.outer(range(states), range(states)))
-    return tm.MarkovChain(np.full(states, 1 / states), [moves / moves.sum(1, keepdims=True)] * (p - 1))
-
-
 def equicorrelated(rho, size=3, blocks=33):
     block = np.full((size, size), rho) + (1 - rho) * np.eye(size)
     return tm.Gaussian(np.zeros(size * blocks), np.kron(np.eye(blocks), block))
 
 
-def real(table, amplitude):
+def real(table, amplitude, peer_runs):
     """A narrow model, because knockpy's Metro is too slow on a wider one."""
     table = table.astype(float)
-    return Setting(tm.fit(table, 2, family="network"), len(table), 25, amplitude, "default", table, 20)
+    model = tm.fit(table, 2, family="network")
+    return Setting(model, len(table), 25, amplitude, "default", table, 20, peer_runs)
 
 
-SETTINGS = {
+PARTS = {
     "t5-study": lambda _: Setting(tm.StudentTChain([0.6] * 199, 5), 600, 40, 4.5, peer_runs=100),
     "gaussian-weak": lambda _: Setting(tm.GaussianChain([0.3] * 99), paper="guided, SDP"),
     "gaussian-strong": lambda _: Setting(tm.GaussianChain([0.8] * 99), paper="guided, SDP"),
@@ -79,9 +72,10 @@ SETTINGS = {
     "gibbs-weak": lambda _: Setting(tm.GibbsGrid((50, 2), 10, 0.01)),
     "gibbs-strong": lambda _: Setting(tm.GibbsGrid((50, 2), 10, 0.1)),
     "equicorrelated": lambda _: Setting(equicorrelated(0.7), paper="guided, SDP"),
-    "hiv": lambda options: real(usable_mutations(read_hiv(options)[0]), 4.5),
-    "lct": lambda options: real(read_lct(options), 8),
+    "hiv": lambda options: real(common.usable_mutations(options), 4.5, 20),
+    "lct": lambda options: real(common.read_lct(options), 8, 0),  # knockpy is too slow on it
 }
+NEED_DATA = ("hiv", "lct")
 
 
 def knockpy_knockoffs(model, X):
@@ -126,7 +120,7 @@ def unexplained(X, Xk):
     return (1 / np.linalg.inv(correlation).diagonal()).mean()
 
 
-def study(setting, runs, methods):
+def measure(setting, runs, peer_runs):
     draws = runs if setting.table is None else REAL_DRAWS
     if setting.table is None:
         X = setting.model.sample(draws * setting.rows, seed=0).numpy()
@@ -135,12 +129,12 @@ def study(setting, runs, methods):
     amplitude = setting.amplitude or 3.3 / np.mean(1 / np.linalg.inv(np.corrcoef(X.T)).diagonal()) ** 0.5
     tables = np.split(X, draws)
     outcomes = [
-        plant(pd.DataFrame(tables[run % draws]), "random signs", setting.signals, amplitude, run)
+        plant(pd.DataFrame(tables[run % draws]), RANDOM, setting.signals, amplitude, run)
         for run in range(runs)
     ]
     results = {"paper": setting.paper}
-    for method in methods:
-        count = min(runs, setting.peer_runs) if method == PEER else runs
+    for method in [*PROPOSALS, PEER] if peer_runs else PROPOSALS:
+        count = min(runs, peer_runs) if method == PEER else runs
         rows = X[: min(count, draws) * setting.rows]
         if method == PEER:
             np.random.seed(0)
@@ -151,70 +145,56 @@ def study(setting, runs, methods):
         scores, knockoffs = [], np.split(Xk, min(count, draws))
         for run, (y, truth) in enumerate(outcomes[:count]):
             found = discoveries(tm.LassoStatistic(), tables[run % draws], knockoffs[run % draws], y, run)
-            hits = np.isin(found, truth).sum()
-            scores.append((hits / len(truth), (len(found) - hits) / max(1, len(found))))
+            scores.append(score(found, truth))
         results[method] = np.array(scores)
         results[f"{method} quality"] = tm.mac(rows, Xk), unexplained(rows, Xk)
-        print(
-            f"  {method}: power {mean_and_error(results[method][:, 0])} [{time.process_time():.0f} s]",
-            flush=True,
-        )
     return results
 
 
-def report():
-    files = {name: RESULTS / f"proposals_{name}.npz" for name in SETTINGS}
-    saved = {name: np.load(path) for name, path in files.items() if path.exists()}
-    methods = [method for method in (*PROPOSALS, PEER) if all(method in runs for runs in saved.values())]
-    print(f"| setting | {' | '.join(methods)} | default less the paper's |\n{'|---' * (len(methods) + 2)}|")
+def by_setting(saved):
+    rows, methods = [], (*PROPOSALS, PEER)
     for name, runs in saved.items():
-        powers = " | ".join(f"{runs[method][:, 0].mean():.2f}" for method in methods)
-        lead = (runs["default"] - runs[str(runs["paper"])])[:, 0]
-        print(f"| {name} | {powers} | {mean_and_error(lead) if lead.any() else 'the same method'} |")
+        powers = [f"{runs[method][:, 0].mean():.2f}" if method in runs else "" for method in methods]
+        rivals = (runs.get(method, np.empty((0, 2)))[:, 0] for method in (str(runs["paper"]), PEER))
+        leads = (runs["default"][: len(rival), 0] - rival for rival in rivals)
+        rows.append([name, *powers, *(mean_and_error(lead) if lead.any() else "" for lead in leads)])
+    return markdown("Power", ["setting", *methods, "default less the paper's", "less knockpy"], rows)
 
-    pooled = {method: np.concatenate([runs[method] for runs in saved.values()]) for method in methods}
-    print(
-        "\n| all runs | power | less the default's | FDR | highest FDR in a setting |\n|---|---|---|---|---|"
-    )
-    for method, scores in pooled.items():
-        paired = np.concatenate([runs["default"][: len(runs[method])] for runs in saved.values()])
-        lead = mean_and_error((scores - paired)[:, 0]) if method != "default" else ""
-        worst = mean_and_error(max((runs[method][:, 1] for runs in saved.values()), key=np.mean))
-        print(f"| {method} | {scores[:, 0].mean():.3f} | {lead} | {mean_and_error(scores[:, 1])} | {worst} |")
 
-    agreement = []
-    for runs in saved.values():
+def pooled(settings):
+    rows, agreement = [], []
+    for method in (*PROPOSALS, PEER):
+        if all(method in runs for runs in settings):
+            power, false = np.concatenate([runs[method] for runs in settings]).T
+            paired = np.concatenate([runs["default"][: len(runs[method]), 0] for runs in settings])
+            worst = max((runs[method][:, 1] for runs in settings), key=np.mean)
+            rows.append([method, f"{power.mean():.3f}", *map(mean_and_error, (power - paired, false, worst))])
+    yield markdown("All runs but lct", ["method", "power", "less the default's", "FDR", "highest FDR"], rows)
+
+    for runs in settings:
         powers = [runs[method][:, 0].mean() for method in PROPOSALS]
         macs, left = np.array([runs[f"{method} quality"] for method in PROPOSALS]).T
-        agreement.append([spearmanr(score, powers).statistic for score in (-macs, left)])
+        agreement.append([spearmanr(quality, powers).statistic for quality in (-macs, left)])
     by_mac, by_left = np.nanmean(agreement, 0)
-    print(f"\nMean rank correlation with power: low MAC {by_mac:.2f}, unexplained variance {by_left:.2f}.")
-    if "t5-study" in saved and PEER in methods:
-        lead = (saved["t5-study"]["default"] - saved["t5-study"][PEER])[:, 0]
-        print(f"In t5-study the default leads knockpy by {mean_and_error(lead)}.")
+    yield f"Mean rank correlation with power: low MAC {by_mac:.2f}, unexplained variance {by_left:.2f}."
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--data", type=Path, help="the directory of the real tables, which are skipped without it"
-    )
-    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
-    parser.add_argument("--runs", type=int, help="instead of each setting's own number")
-    parser.add_argument("--no-knockpy", action="store_true")
-    parser.add_argument("--quick", action="store_true", help="five runs a setting")
+def add_arguments(parser):
+    parser.add_argument("--runs", type=common.run_count, help="instead of each setting's own number")
+    parser.add_argument("--peer-runs", type=int, help="run knockpy in at most this many; 0 leaves it out")
     parser.add_argument("--report", action="store_true", help="only print the saved results")
-    options = parser.parse_args()
-    RESULTS.mkdir(exist_ok=True)
-    for name in [] if options.report else options.settings:
-        if options.data or name not in ("hiv", "lct"):
-            print(name, flush=True)
-            methods = [*PROPOSALS, *([] if options.no_knockpy else [PEER])]
-            setting = SETTINGS[name](options)
-            results = study(setting, 5 if options.quick else options.runs or setting.runs, methods)
-            np.savez(RESULTS / f"proposals_{name}.npz", **results)
-    report()
 
 
-if __name__ == "__main__":
-    main()
+def run(options):
+    for name in tqdm([] if options.report else options.only, desc="settings", disable=None):
+        setting = PARTS[name](options)
+        runs = 2 if options.quick else options.runs or setting.runs
+        peer_runs = min(setting.peer_runs, runs if options.peer_runs is None else options.peer_runs)
+        np.savez(options.results / f"{name}.npz", **measure(setting, runs, peer_runs))
+    saved = {
+        name: dict(np.load(path)) for name in PARTS if (path := options.results / f"{name}.npz").exists()
+    }
+    yield by_setting(saved)
+    # Without lct, every method is pooled over the same settings as knockpy.
+    if settings := [runs for name, runs in saved.items() if name != "lct"]:
+        yield from pooled(settings)

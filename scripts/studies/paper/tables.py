@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .study import Record
+from ..common import markdown
+from .records import Record
 
 POOL = 50  # columns
 
@@ -51,36 +52,45 @@ def comparison(rows: pd.DataFrame, by: list[str], tuning: list[str]) -> pd.DataF
     return table.join(rows.groupby(by).se.max().rename("largest se"))
 
 
-def summaries(name: str, rows: pd.DataFrame) -> list[pd.DataFrame]:
-    tries = rows[rows.method == "MultipleTry"]
+def summaries(name: str, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    tries, methods = rows[rows.method == "MultipleTry"], dict(list(rows.groupby("method")))
     if name == "discrete":
-        by = ["states", "alpha"]
         sweep = tries.query("states == 5 and m == 4 and step == 1 and alpha <= 0.15")
-        return [
-            comparison(rows, by, ["m", "step", "gamma", "plain"]),
-            sweep.pivot(index="alpha", columns="gamma", values=["mac", "signed"]).stack(0, future_stack=True),
-        ]
+        by_m = tries.query("gamma == 0.999").pivot(
+            index=["states", "step", "m"], columns="alpha", values="mac"
+        )
+        return {
+            "best MAC": comparison(rows, ["states", "alpha"], ["m", "step", "gamma", "plain"]),
+            "multiple-try by alpha": by_m,
+            "MAC by gamma": sweep.pivot(index="alpha", columns="gamma", values="mac"),
+            "mean correlation by gamma": sweep.pivot(index="alpha", columns="gamma", values="signed"),
+        }
     if name == "ising":
-        return [
-            comparison(small_ising(rows), ["beta"], []),
-            rows.query("method == 'SCIP'")[
-                ["side", "beta", "width", "mac", "interior", "edges", "corners", "se"]
-            ],
-            rows.query("method == 'bound'")[["side", "beta", "n", "mac", "bias"]],
-            rows.query("method == 'mixing'")[["n", "sweeps", "z"]],
-            rows.query("method == 'Onsager'")[["simulated", "se", "exact"]],
-        ]
+        sites = ["beta", "width", "mac", "interior", "edges", "corners", "se"]
+        return {
+            "MAC": comparison(small_ising(rows), ["beta"], []),
+            "SCIP": methods["SCIP"].set_index("side")[sites],
+            "bounds": methods["bound"].set_index("side")[["beta", "n", "mac", "bias"]],
+            "mixing": methods["mixing"].set_index("beta")[["n", "sweeps", "z"]],
+            "against Onsager": methods["Onsager"].set_index("beta")[["simulated", "se", "exact"]],
+        }
     if name == "gibbs":
-        return [
-            comparison(rows, ["beta"], ["m", "step", "width"]),
-            best(tries, ["beta", "width", "m"]).pivot(index="beta", columns=["width", "m"], values="mac"),
-            rows.query("method == 'bound'")[["beta", "n", "mac", "bias"]],
-            rows.query("method == 'mixing'")[["n", "sweeps", "z"]],
-        ]
-    return [
-        comparison(rows, ["rho"], ["m", "step"]),
-        tries.pivot(index=["rho", "m"], columns="step", values="mac"),
-    ]
+        winners = best(tries, ["beta", "width", "m"])
+        return {
+            "best MAC": comparison(rows, ["beta"], ["m", "step", "width"]),
+            "multiple-try by beta": winners.pivot(index=["width", "m"], columns="beta", values="mac"),
+            "bounds": methods["bound"].set_index("beta")[["n", "mac", "bias"]],
+            "mixing": methods["mixing"].set_index("beta")[["n", "sweeps", "z"]],
+        }
+    return {
+        "best MAC": comparison(rows, ["rho"], ["m", "step"]),
+        "multiple-try by step": tries.pivot(index=["rho", "m"], columns="step", values="mac"),
+    }
+
+
+def as_markdown(title: str, table: pd.DataFrame) -> str:
+    table = table.round(4).reset_index()
+    return markdown(title, list(table), table.itertuples(index=False))
 
 
 def small_ising(rows: pd.DataFrame) -> pd.DataFrame:
