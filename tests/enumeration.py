@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from torchmetro._noise import Draws
+from torchmetro.data.noise import Draws
 from torchmetro.models.support import states
 from torchmetro.proposals import decisions
 from torchmetro.sampler import engine
@@ -66,6 +66,8 @@ class _Script:
         return tags.masked_fill((columns // self.p != self.pattern)[:, None], -1).double()
 
     def decide(self, law, tags):
+        if tags.ndim == 1:  # a hidden variable of each row
+            return self.decide(law[:, None], tags[None])[0]
         law = law.expand(len(law), *tags.shape)
         outcome = law.nan_to_num().argmax(0).double()
         for g, tag in enumerate(tags.long()):
@@ -87,14 +89,14 @@ def all_rows(model):
 
 def joint_law(sampler, extra=()):
     """(x, knockoffs, probability) of every branch. `extra` adds to DECISIONS."""
-    setting = sampler._engine.setting
-    free = np.isin(np.arange(len(setting.members)), setting.elimination.order).reshape(setting.copies, -1)
+    tree = sampler._engine.tree
+    free = np.isin(np.arange(len(tree.members)), tree.elimination.order).reshape(tree.copies, -1)
     # Patterns that hold the same units are swept alike, so one stands for them all.
     _, patterns, counts = np.unique(free, axis=0, return_index=True, return_counts=True)
     branches = []
     for pattern, count in zip(patterns.tolist(), counts.tolist(), strict=True):
         x, knockoffs, mass = _branches(sampler, pattern, [*DECISIONS, *extra])
-        branches.append((x, knockoffs, mass * count / setting.copies))
+        branches.append((x, knockoffs, mass * count / tree.copies))
     return tuple(map(torch.cat, zip(*branches, strict=True)))
 
 

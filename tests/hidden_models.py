@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from torchmetro.models import (
-    Factor,
+from torchmetro import (
     FactorGraph,
-    Finite,
     Gaussian,
     GaussianChain,
     HiddenMarkov,
@@ -14,6 +12,7 @@ from torchmetro.models import (
     Mixture,
     StudentT,
 )
+from torchmetro.models import Factor, Finite
 
 
 def laws(rng, *shape, zeros=False):

@@ -38,7 +38,7 @@ def triple_cliques():
 
 
 def black_box(model):
-    return tm.LogDensity(model._log_prob, model.graph, model.support)
+    return tm.LogDensity(model.unchecked_log_prob, model.graph, model.support)
 
 
 BINARY, THREE = tm.Finite([-1, 1]), tm.Integers(0, 2)

@@ -1,46 +1,21 @@
-"""The package's layers, its import, and its installation outside the checkout."""
+"""The package's import, its installation outside the checkout, and pickles between processes."""
 
-import ast
-import importlib.util
 import os
+import pickle
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+from hidden_models import MODELS, dense
+
+import torchmetro as tm
 
 ROOT = Path(__file__).parent.parent
-# A layer may import its own folder and those in later sets. Private modules at the top are below them all.
-LAYERS = [
-    {"cli"},
-    {"files"},
-    {"selection", "diagnostics"},
-    {"fitting"},
-    {"sampler"},
-    {"proposals"},
-    {"models"},
-]
-LAYERS += [{"graph", "gaussian"}]
 HEAVY = ("cvxpy", "sklearn", "pandas", "matplotlib", "scipy", "networkx", "pyarrow", "captum")
-
-
-def depth(folder):
-    return next((number for number, layer in enumerate(LAYERS) if folder in layer), len(LAYERS))
-
-
-def test_imports_point_down():
-    upward = []
-    for path in (ROOT / "torchmetro").rglob("*.py"):
-        parts = path.relative_to(ROOT).parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level and not parts[1].startswith("__"):
-                target = importlib.util.resolve_name(
-                    "." * node.level + (node.module or ""), ".".join(parts[:-1])
-                )
-                if depth(target.partition(".")[2].partition(".")[0]) < depth(parts[1]):
-                    upward.append(f"{'/'.join(parts)} imports {target}")
-    assert upward == []
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
@@ -74,3 +49,23 @@ print(tuple(tm.Metro(model).sample(model.sample(5)).shape))
     output = run(sys.executable, "-c", program, PYTHONPATH=str(installed.parent))
     assert output.splitlines() == [f"{installed / '__init__.py'} []", "(5, 4)"]
     assert (installed / "py.typed").exists() and (tmp_path / "site" / "bin" / "torchmetro").exists()
+
+
+def test_samplers_of_every_engine_pickle_to_another_process():
+    rng = np.random.default_rng(0)
+    skewed = np.exp(rng.normal(size=(60, 3)))
+    models = [*MODELS.values(), tm.Gaussian(0, dense(5, 0)), tm.Ising.grid((2, 3), 0.3)]
+    models += [tm.fit(skewed, family=family) for family in ("network", "copula")]
+    jobs = [(tm.Metro(model), model.sample(20, seed=0)) for model in models]
+    program = "import pickle, sys; jobs = pickle.load(sys.stdin.buffer); "
+    program += "pickle.dump([sampler.sample(X, seed=1) for sampler, X in jobs], sys.stdout.buffer)"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, ROOT / "tests")))}
+    answer = subprocess.check_output(
+        [sys.executable, "-c", program], input=pickle.dumps(jobs), env=environment
+    )
+    for (sampler, X), knockoffs in zip(jobs, pickle.loads(answer), strict=True):
+        assert sampler.sample(X, seed=1).equal(knockoffs) and not knockoffs.equal(X)
+
+
+def test_the_version_is_the_project_files():
+    assert tm.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]

@@ -8,30 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .diagnostics import Diagnosis, PlantedStudy, diagnose, planted_study
-    from .files import TextFormat, sample_batches, sample_file
-    from .fitting import fit
-    from .gaussian import correlation_groups, mac, mac_lower_bound, s_vector
-    from .models import (
+    from .families import (
         AsymmetricChain,
-        Factor,
         FactorGraph,
-        Finite,
         Gaussian,
         GaussianChain,
         GibbsGrid,
         HiddenMarkov,
-        Integers,
         Ising,
         LogDensity,
         MarkovChain,
         Mixture,
-        Model,
         Potts,
-        Real,
         StudentT,
         StudentTChain,
         load,
     )
+    from .files import TextFormat, sample_batches, sample_file
+    from .fitting import fit
+    from .gaussian import mac, mac_lower_bound, s_vector
+    from .models import Factor, Finite, Integers, Model, Real
     from .proposals import (
         SCIP,
         Antithetic,
@@ -52,12 +48,13 @@ if TYPE_CHECKING:
         NeuralStatistic,
         PairingLayer,
         Selection,
+        correlation_groups,
         knockoff_threshold,
         select,
     )
     from .selection.selector import KnockoffSelector
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SCIP",
@@ -115,7 +112,7 @@ __all__ = [
 
 
 # A layer is imported when one of its names is first used. The last one brings in scikit-learn.
-_LAYERS = "models gaussian proposals sampler fitting selection diagnostics files selection.selector"
+_LAYERS = "models gaussian proposals sampler families fitting selection diagnostics files selection.selector"
 
 
 def __getattr__(name: str) -> Any:

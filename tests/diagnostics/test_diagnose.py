@@ -59,14 +59,14 @@ def test_holds_its_level_without_being_timid():
     assert sum(bool(one.suspects) for one in found) <= high
 
 
-@pytest.mark.parametrize("fault", ["spread", "labels", "shape"])
+@pytest.mark.parametrize("fault", ["semicontinuous", "labels", "shape"])
 def test_names_the_column_at_fault(fault):
     rng = np.random.default_rng(0)
     X, Xk = (pd.DataFrame(rng.standard_normal((1500, 8))).add_prefix("x") for _ in range(2))
     if fault == "labels":  # the mean code is the same
         X["x3"], Xk["x3"] = rng.choice(list("abc"), 1500), rng.choice(list("abc"), 1500, p=[0.2, 0.6, 0.2])
     else:
-        Xk["x3"] = 1.4 * Xk.x3 if fault == "spread" else rng.choice([-1.0, 1.0], 1500)
+        Xk["x3"] = 1.4 * Xk.x3 if fault == "semicontinuous" else rng.choice([-1.0, 1.0], 1500)
     found = tm.diagnose(X, Xk, seed=0)
     assert not found.passed and found.suspects[0] == "x3" and "x3" in str(found)
 

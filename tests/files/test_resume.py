@@ -86,6 +86,14 @@ def test_another_run_is_refused_until_restarted(tmp_path, monkeypatch, cause, ch
     np.testing.assert_array_equal(np.load(output), sampler.sample(rows, seed))
 
 
+def test_the_shards_of_an_older_version_are_not_resumed(tmp_path, monkeypatch):
+    with monkeypatch.context() as older:
+        older.setattr(tm, "__version__", "0.1.0")
+        interrupt(X, tmp_path / "out.npy")
+    with pytest.raises(ValueError, match="another torchmetro version"):
+        tm.sample_file(Watched(), X, tmp_path / "out.npy", 7)
+
+
 def test_a_changed_density_function_is_refused(tmp_path):
     def density(scale):
         return tm.LogDensity(lambda x: -scale * MODEL.log_prob(x).abs(), MODEL.graph)

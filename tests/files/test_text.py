@@ -11,8 +11,9 @@ import pytest
 import torchmetro as tm
 from torchmetro.files import text
 from torchmetro.files.columns import share_out, take
+from torchmetro.files.formats import open_source
 from torchmetro.files.outputs import write_frame
-from torchmetro.files.sources import join, open_source
+from torchmetro.files.sources import join
 
 CLEAN = "age,größe,city,smoker\n34,1.5,Zürich,true\n51,-171.25,New York,false\n29,2e-3,Zürich,true\n"
 EXPECTED = pd.DataFrame(

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hidden_models import MODELS, genotypes
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
-from torchmetro.fitting.candidate import Problem
-from torchmetro.fitting.network import fit_network
+from torchmetro.families.fitter import FitProblem
+from torchmetro.families.network.fit import weighted_network
+from torchmetro.fitting import choice
 
 HIV = Path(__file__).parents[3] / "shared" / "data" / "hiv_lopinavir.txt"
 
@@ -23,7 +25,7 @@ def rows(model, n, seed=0):
 def divergence(truth, model):
     """Nats per column lost on new rows."""
     new = rows(truth, 4_000, seed=9)
-    gap = truth.log_prob(new) - truth._log_normaliser() - model.log_prob(new) + model._log_normaliser()
+    gap = truth.log_prob(new) - truth.log_normaliser() - model.log_prob(new) + model.log_normaliser()
     return float(gap.mean()) / truth.p
 
 
@@ -69,7 +71,7 @@ def test_dependence_without_correlation_is_found():
     rng = np.random.default_rng(0)
     x, level = rng.normal(size=1_000), rng.integers(12, size=1_000)
     frame = pd.DataFrame(
-        {"x": x, "label": level.astype(str), "spread": rng.normal(size=1_000) * (0.2 + x**2)}
+        {"x": x, "label": level.astype(str), "semicontinuous": rng.normal(size=1_000) * (0.2 + x**2)}
     )
     frame["odd"] = level % 2 + 0.5 * rng.normal(size=1_000)
     assert {frozenset((0, 2)), frozenset((1, 3))} <= edges(tm.fit(frame, 1).graph)
@@ -114,7 +116,7 @@ def test_the_gaussian_is_shrunk_when_columns_outnumber_rows():
 def test_the_reported_score_is_a_normalised_likelihood(family):
     X = 50 * market(2_000, 5)
     model = tm.fit(X[:1_000], family=family)
-    new = model.log_prob(X[1_000:]) - model._log_normaliser()
+    new = model.log_prob(X[1_000:]) - model.log_normaliser()
     (score,) = model.fit_report.scores
     assert abs(score.log_likelihood - new.mean()) < 5 * new.std() / model.fit_report.held_out**0.5
     assert f"Chose {family}" in repr(model)
@@ -153,10 +155,10 @@ def test_the_fit_is_repeatable_silent_and_leaves_its_input_and_global_generators
 
 def test_a_weight_counts_as_repeats_of_a_row():
     X = (market(300, 5) > 0).astype(float)
-    problem = Problem(("categorical",) * 5, (tm.Finite([0, 1]),) * 5, ((),) * 5, None, 5_000, 0)
+    problem = FitProblem(("categorical",) * 5, (tm.Finite([0, 1]),) * 5, ((),) * 5, None, 5_000, 0)
     repeats = np.arange(300) % 3 + 1
-    repeated = fit_network(problem, X.repeat(repeats, 0), width=2)
-    weighted = fit_network(problem, X, width=2, weights=repeats.astype(float))
+    repeated = weighted_network(problem, X.repeat(repeats, 0), width=2)
+    weighted = weighted_network(problem, X, width=2, weights=repeats.astype(float))
     assert torch.allclose(weighted.log_prob(X), repeated.log_prob(X), atol=1e-6)
 
 
@@ -164,3 +166,12 @@ def test_a_weight_counts_as_repeats_of_a_row():
 def test_knockoffs_of_the_hiv_table_look_exchangeable():
     X = pd.read_csv(HIV, sep=r"\s+").drop(columns="Y")
     assert swap_z(X[:600], tm.Metro(tm.fit(X, family="network")).sample(X[:600], seed=0)) < LIMIT
+
+
+@pytest.mark.parametrize("kind", ["continuous", "discrete"])
+def test_the_order_of_registration_changes_nothing(kind, monkeypatch):
+    model = MODELS["student_t"] if kind == "continuous" else genotypes(12)
+    X = model.sample(300, seed=0)
+    report = tm.fit(X).fit_report
+    monkeypatch.setattr(choice, "FITTERS", dict(reversed(choice.FITTERS.items())))
+    assert len(report.scores) > 1 and tm.fit(X).fit_report == report

@@ -5,6 +5,7 @@ from graph.examples import examples, k_tree, problems, shuffled
 from hypothesis import given
 
 from torchmetro.graph import colour, edges_of
+from torchmetro.graph.adjacency import heaviest_forest
 
 
 @examples
@@ -54,3 +55,14 @@ def test_edges_of_keeps_labels_and_lone_nodes():
 def test_edges_of_names_the_remedy(graph, remedy):
     with pytest.raises((TypeError, ValueError), match=remedy):
         edges_of(graph)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_colours_and_forests_are_those_of_networkx(seed):
+    graph = nx.gnm_random_graph(40, 50 + 60 * seed, seed)
+    assert dict(enumerate(colour(*edges_of(graph)))) == nx.greedy_color(graph, "DSATUR")
+    weights = nx.to_numpy_array(graph) * np.random.default_rng(seed).random((40, 40))
+    weights += weights.T
+    expected = nx.maximum_spanning_tree(nx.from_numpy_array(weights)).edges
+    found = zip(*heaviest_forest(np.where(weights > 0, weights, -1)).nonzero(), strict=True)
+    assert set(map(frozenset, found)) == set(map(frozenset, expected))

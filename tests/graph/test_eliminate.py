@@ -16,7 +16,7 @@ from graph.examples import (
 )
 from hypothesis import given
 
-from torchmetro.graph import Elimination, eliminate, estimate_width
+from torchmetro.graph import Elimination, eliminate
 
 
 def test_the_check_rejects_a_missing_fill_edge():
@@ -90,7 +90,7 @@ def test_known_widths(graph, width):
     p, edges = shuffled(graph)
     found = eliminate(p, edges, limit=width)
     check(found, p, edges)
-    assert found.width == estimate_width(p, edges) == width
+    assert found.width == width
 
 
 def test_large_lattices_are_kept_apart():
@@ -108,8 +108,6 @@ def test_the_halves_of_a_sweep_mirror_each_other(shape):
         assert found.later[p - 1 - v].tolist() == [p - 1 - u if u >= 0 else -1 for u in found.later[v]]
 
 
-def test_wide_graphs_are_given_up_on_and_estimated():
+def test_wide_graphs_are_given_up_on():
     p, edges = shuffled(nx.gnm_random_graph(3000, 9000, seed=0))
     assert eliminate(p, edges, limit=20) is None
-    assert 300 < estimate_width(p, edges) < 1500
-    assert estimate_width(*shuffled(nx.grid_2d_graph(40, 50))) == 40

@@ -19,17 +19,17 @@ from laws import (
 )
 
 import torchmetro as tm
-from torchmetro._noise import generator
-from torchmetro.models.simulation import burn_in, general
-from torchmetro.models.simulation.moves import Moves
+from torchmetro.data.noise import generator
 from torchmetro.models.tuning import estimate_scales, pair_covariances
+from torchmetro.simulation import burn_in, general
+from torchmetro.simulation.moves import Moves
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 DOUBLE = torch.float64
 
 
 def chains(model, n):
-    return model._run_chains(n, generator(0))
+    return model.run_chains(n, generator(0))
 
 
 def hard_core(a, b):
@@ -54,11 +54,11 @@ def test_hard_zeros_and_larger_cliques(draw):
 
 def test_normaliser_of_a_disconnected_graph():
     model = mixed_finite()
-    assert model._log_normaliser() == pytest.approx(
+    assert model.log_normaliser() == pytest.approx(
         float(model.log_prob(enumerate_law(model)[0]).logsumexp(0))
     )
     with pytest.raises(NotImplementedError, match="narrow"):
-        tm.Ising.grid((30, 30), 0.3)._log_normaliser()
+        tm.Ising.grid((30, 30), 0.3).log_normaliser()
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_grid_chains_mix_as_the_junction_tree_says(model, monkeypatch):
     exact = grid_summaries(model, model.sample(3000, seed=0, dtype=DOUBLE))
     monkeypatch.setattr(burn_in, "_BLOCK_CELLS", 2**15)
     assert two_sample_z(grid_summaries(model, chains(model, 1000)), exact) < LIMIT
-    monkeypatch.setattr(burn_in, "_sweeps_needed", lambda _: 0 if model.p == 36 else 4)
+    monkeypatch.setattr(burn_in, "sweeps_needed", lambda _: 0 if model.p == 36 else 4)
     assert two_sample_z(grid_summaries(model, chains(model, 1000)), exact) > LIMIT
 
 
@@ -118,9 +118,9 @@ def test_unknown_location_scale_and_strong_dependence():
 
 def test_heavy_tails_far_from_the_origin_are_tuned_for():
     mean = torch.tensor([1e6, -2e5, 0, 7e5], dtype=DOUBLE)
-    scales = tm.LogDensity(student_chain(0.6, mean), nx.path_graph(4))._scales()
+    scales = tm.LogDensity(student_chain(0.6, mean), nx.path_graph(4)).tuning_scales()
     assert (scales.mean - mean).abs().max() < 0.25
-    torch.testing.assert_close(scales[2], tm.GaussianChain([0.6] * 3)._scales()[2], rtol=0.25, atol=0)
+    torch.testing.assert_close(scales[2], tm.GaussianChain([0.6] * 3).tuning_scales()[2], rtol=0.25, atol=0)
 
 
 def test_a_function_without_gradients():
@@ -147,7 +147,7 @@ def test_mixed_supports_and_a_broken_acceptance_rule(monkeypatch):
 
     assert z(1000) < LIMIT
     accept = Moves._accept
-    monkeypatch.setattr(general, "_warm_up", lambda moves, u, rough: (u, 3))
+    monkeypatch.setattr(general, "warm_up", lambda moves, u, rough: (u, 3))
     monkeypatch.setattr(Moves, "_accept", lambda self, gains: accept(self, 2 * gains))
     assert z(500) > LIMIT
 
@@ -178,8 +178,8 @@ def test_a_finite_black_box_is_simulated_exactly(monkeypatch):
 
 
 def test_chains_that_do_not_mix_say_so(monkeypatch):
-    monkeypatch.setattr(general, "_MOST_SWEEPS", 3)
-    monkeypatch.setattr(general, "_LONGEST_MEMORY", 3)
+    monkeypatch.setattr(burn_in, "_MOST_TUNING_SWEEPS", 3)
+    monkeypatch.setattr(burn_in, "_LONGEST_MEMORY", 3)
     with pytest.warns(RuntimeWarning, match="had not mixed"):
         tm.FactorGraph(1, [tm.Factor([[0]], lambda x: -x * x)]).sample(2, seed=0)
     monkeypatch.setattr(burn_in, "_MOST_SWEEPS", 2)
@@ -206,12 +206,12 @@ def test_the_pilot_is_fixed_cached_and_copied():
     chain, state = tm.GaussianChain([0.6, 0.3]), torch.get_rng_state()
     model, twin = (tm.FactorGraph(3, chain.factors) for _ in range(2))
     with torch.inference_mode():
-        assert torch.equal(model._pilot(), twin._pilot())
+        assert torch.equal(model.pilot(), twin.pilot())
     assert torch.equal(state, torch.get_rng_state())
-    torch.testing.assert_close(model._scales()[2], chain._scales()[2], rtol=0.1, atol=0)
+    torch.testing.assert_close(model.tuning_scales()[2], chain.tuning_scales()[2], rtol=0.1, atol=0)
     for other in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model).to("meta")):
-        other._simulate = None
-        assert torch.equal(other._pilot(), model._pilot())
+        other.simulate = None
+        assert torch.equal(other.pilot(), model.pilot())
 
 
 def test_simulated_covariance():

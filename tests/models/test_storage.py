@@ -13,9 +13,9 @@ from laws import gaussian_chain
 from safetensors.numpy import save_file
 
 import torchmetro as tm
-from torchmetro._tables import Schema
+from torchmetro.data.tables import Schema
+from torchmetro.files.fingerprint import fingerprint
 from torchmetro.models import storage
-from torchmetro.models.fingerprint import fingerprint
 
 STORED = Path(__file__).parent / "stored"
 MOVES = [[[0.9, 0.1], [0.0, 1.0]], [[0.5, 0.5], [0.2, 0.8]]]
@@ -42,7 +42,7 @@ def test_version_1_files_keep_their_meaning(name):
     _, row, expected = FAMILIES[name]
     model = tm.load(STORED / f"{name}.tm")
     assert type(model) is getattr(tm, name)
-    assert float(model.log_prob(np.array(row, float))) - model._log_normaliser() == pytest.approx(
+    assert float(model.log_prob(np.array(row, float))) - model.log_normaliser() == pytest.approx(
         expected, abs=1e-8
     )
 
@@ -60,10 +60,10 @@ def test_round_trip(name, path):
 
 def test_labels_keep_their_types(path):
     model = FAMILIES["MarkovChain"][0]()
-    model._schema = Schema((("a", 1), 2**70, math.inf), ((True, "ü\n"), None, (1, 1.5)))
+    model.schema = Schema((("a", 1), 2**70, math.inf), ((True, "ü\n"), None, (1, 1.5)))
     model.save(path)
-    assert repr(tm.load(path)._schema) == repr(model._schema)
-    model._schema = Schema(("a", "b", "c"), (None, (datetime.date(2020, 1, 1), "x"), None))
+    assert repr(tm.load(path).schema) == repr(model.schema)
+    model.schema = Schema(("a", "b", "c"), (None, (datetime.date(2020, 1, 1), "x"), None))
     with pytest.raises(TypeError, match=r"column 'b', the category .* is a date"):
         model.save(path)
 
@@ -73,7 +73,7 @@ class Holder(tm.Model):
         super().__init__(1)
         self.content = content
 
-    def _arguments(self):
+    def saved_arguments(self):
         return {"content": self.content}
 
 

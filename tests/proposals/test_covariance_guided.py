@@ -12,7 +12,7 @@ from small_models import BINARY, MODELS, THREE, on_graph
 from swaps import LIMIT, messages_dropped, swap_z
 
 import torchmetro as tm
-from torchmetro._noise import Noise
+from torchmetro.data.noise import Noise
 from torchmetro.gaussian import completion
 from torchmetro.proposals import covariance_guided_cells as cells
 from torchmetro.proposals import decisions
@@ -20,19 +20,19 @@ from torchmetro.proposals.covariance_guided_kernel import GuidedKernel
 from torchmetro.proposals.covariance_guided_rows import SparseProduct
 
 
-def rounding_law(line, columns, x, drift, sd):
+def rounding_law(coords, columns, x, drift, sd):
     """The chance of each rank, from the midpoints between values and not from the kernel's own cells."""
-    low, high = line.low[columns], line.high[columns]
+    low, high = coords.low[columns], coords.high[columns]
     ranks = torch.arange(int((high - low).max()) + 1)[:, None, None] + low
-    values = line.values(torch.minimum(ranks, high), columns)
+    values = coords.values(torch.minimum(ranks, high), columns)
     middles = torch.where(ranks[:-1] < high, (values[:-1] + values[1:]) / 2, torch.inf)
     below = torch.special.ndtr((middles - x - drift) / sd)
     return below.diff(dim=0, prepend=0 * x[None], append=0 * x[None] + 1)
 
 
 def enumerated_error(sampler):
-    def forced(line, columns, *arguments):
-        return cells.rank(line, columns, *arguments) + line.low[columns]
+    def forced(coords, columns, *arguments):
+        return cells.rank(coords, columns, *arguments) + coords.low[columns]
 
     with patch.object(cells, "round_normal", forced), patch.object(cells, "rank", None, create=True):
         return swap_error(sampler, [(cells, "rank", rounding_law)])
@@ -158,14 +158,14 @@ def test_enumeration_catches_a_broken_kernel(fault):
 
 
 def test_rounding_follows_the_law_that_enumeration_assumes():
-    line = tm.Metro(MODELS["mixed supports"](), guess(4))._engine.kernels[0].line
+    coords = tm.Metro(MODELS["mixed supports"](), guess(4))._engine.kernels[0].coords
     columns, n = torch.tensor([0, 2, 3]), 4000
-    x = line.values(line.low[columns], columns)
+    x = coords.values(coords.low[columns], columns)
     drift, sd = torch.tensor([[0.5, 1.2, 0.4], [0.8, 1.5, 2]]).double()[..., None]
     quantiles = torch.special.ndtri((torch.arange(n).double() + 0.5) / n)
-    ranks = cells.round_normal(line, columns, x, drift, sd, quantiles) - line.low[columns]
+    ranks = cells.round_normal(coords, columns, x, drift, sd, quantiles) - coords.low[columns]
     shares = torch.stack([(ranks == rank).double().mean(1, keepdim=True) for rank in range(4)])
-    assert (shares - rounding_law(line, columns, x, drift, sd)).abs().max() <= 1 / n
+    assert (shares - rounding_law(coords, columns, x, drift, sd)).abs().max() <= 1 / n
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": [0, 0, 1, 1, 2]}, {"fixed": [4]}], ids=str)
@@ -288,7 +288,7 @@ def test_mac_of_the_chains(model, expected):
 )
 def test_location_and_scale_do_not_matter(shift, scale, dtype):
     chain = tm.StudentTChain([0.6] * 5, 5)
-    moved = tm.LogDensity(lambda x: chain._log_prob((x - shift) / scale), chain.graph)
+    moved = tm.LogDensity(lambda x: chain.unchecked_log_prob((x - shift) / scale), chain.graph)
     proposal = tm.CovarianceGuided(np.full(6, shift), chain.covariance() * scale**2)
     x = chain.sample(500, seed=0, dtype=dtype)
     expected = tm.Metro(chain, tm.CovarianceGuided()).sample(x, seed=0)

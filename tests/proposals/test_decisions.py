@@ -4,7 +4,7 @@ import pytest
 import torch
 from enumeration import DECISIONS
 
-from torchmetro._noise import Draws, Noise
+from torchmetro.data.noise import Draws, Noise
 from torchmetro.proposals import decisions
 
 GRID = 200_000

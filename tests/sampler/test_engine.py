@@ -7,7 +7,7 @@ from small_models import BINARY, MODELS, on_graph
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
-from torchmetro._noise import Noise
+from torchmetro.data.noise import Noise
 from torchmetro.sampler.algebra import Logarithms, Weights
 
 CHAIN = tm.StudentTChain([0.6] * 11, 5)
@@ -104,7 +104,7 @@ def test_queries_grow_as_p_times_two_to_the_width():
 
         def log_prob(x):
             counted.append(x[..., 0].numel())
-            return inner._log_prob(x)
+            return inner.unchecked_log_prob(x)
 
         sampler = tm.Metro(tm.LogDensity(log_prob, graph, BINARY, check=False), tm.RandomWalk(1))
         counted.clear()

@@ -222,7 +222,7 @@ FAR_ZERO = tm.LogDensity(
         (lambda: tm.Metro(CHAIN, tm.MultipleTry(step=[1, 2])), "step has shape"),
         (lambda: tm.Metro(ISING, tm.MultipleTry(step=0.5)), "step is 0.5 for the discrete column 0"),
         (lambda: tm.Metro(CHAIN, groups=[0, 1]), "2 labels for 6 columns"),
-        (lambda: tm.Metro(CHAIN, fixed=[6]), "fixed lists 6"),
+        (lambda: tm.Metro(CHAIN, fixed=[6]), "fixed names 6"),
         (lambda: tm.Metro(CHAIN, device="nowhere"), "device 'nowhere'"),
         (lambda: tm.Metro(CHAIN, max_width=-1), "max_width"),
         (

@@ -42,10 +42,19 @@ def test_reference_figures(model, proposal, options, expected):
 
 
 @pytest.mark.parametrize(
-    ("model", "target"), [(tm.StudentTChain([0.6] * 59, 5), 0.535), (discrete_chain(5), 0.12)]
+    ("model", "papers", "expected"),
+    [
+        (tm.StudentTChain([0.6] * 59, 5), tm.MultipleTry(), 0.533),
+        (discrete_chain(5), tm.MultipleTry(step=2), 0.114),
+    ],
 )
-def test_tuned_antithetic_beats_the_papers_method(model, target):
-    assert mac(model, tm.Antithetic()) < target + 4 * 0.003
+def test_tuned_antithetic_beats_the_papers_method(model, papers, expected):
+    X = model.sample(4000, seed=0)
+    ours, theirs = (tm.Metro(model, proposal).sample(X, seed=0) for proposal in (tm.Antithetic(), papers))
+    blocks = zip(X.chunk(4), ours.chunk(4), theirs.chunk(4), strict=True)
+    gains = [tm.mac(x, b) - tm.mac(x, a) for x, a, b in blocks]
+    # Each MAC of a block has a standard error of 0.003, so the mean of four differences has one of 0.002.
+    assert np.mean(gains) > 4 * 0.002 and tm.mac(X, ours) < expected + AGREEMENT
 
 
 def test_tuning_stops_short_of_negative_correlation():

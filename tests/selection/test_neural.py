@@ -4,13 +4,13 @@ from torch import nn
 
 import torchmetro as tm
 from torchmetro.selection.importance import resolve_importance
-from torchmetro.selection.training import Lesson, Schedule, perceptron
+from torchmetro.selection.training import Schedule, TrainingData, perceptron
 
 QUICK = {"steps": 100, "hidden": (16,), "learning_rate": 0.03, "batch_size": 128}
 
 
-def independent(n=400, p=6):
-    rng = torch.Generator().manual_seed(0)
+def independent(n=400, p=6, seed=0):
+    rng = torch.Generator().manual_seed(seed)
     X, Xk = torch.randn(2, n, p, generator=rng)
     return X, Xk, 0.3 * torch.randn(n, generator=rng)
 
@@ -20,10 +20,16 @@ def stands_out(W, signals):
 
 
 def test_the_default_network_finds_what_the_lasso_cannot():
-    X, Xk, noise = independent(1500, 12)
-    y = X[:, :2].abs().sum(1) + 2 * X[:, 2].tanh() * X[:, 3].tanh() + noise
-    assert stands_out(tm.NeuralStatistic(steps=250)(X, Xk, y, seed=0), 4)
-    assert tm.LassoStatistic()(X, Xk, y, seed=0).max() < 0.1
+    """A statistic blind to the signals gives each a random sign: 18 wins of 20 then have a chance of 2e-4."""
+    wins = {tm.NeuralStatistic(steps=250): 0, tm.LassoStatistic(): 0}
+    for seed in range(5):
+        X, Xk, noise = independent(1500, 12, seed)
+        y = X[:, :2].abs().sum(1) + 2 * X[:, 2].tanh() * X[:, 3].tanh() + noise
+        for statistic in wins:
+            W = statistic(X, Xk, y, seed=seed)
+            wins[statistic] += (W[:4] > abs(W[4:]).max()).sum()
+    network, lasso = wins.values()
+    assert lasso < 18 <= network
 
 
 @pytest.mark.parametrize("importance", ["integrated_gradients", "swaps"])
@@ -33,12 +39,12 @@ def test_importances_serve_classes(importance):
     assert stands_out(tm.NeuralStatistic(importance=importance, **QUICK)(X, Xk, y, seed=0), 2)
 
 
-def small_lesson(outputs):
+def small_network(outputs):
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         network = perceptron((6, 5, outputs), nn.Tanh).eval()
     X, _, noise = independent(40)
-    return network, Lesson(X, noise[:, None].expand(-1, outputs), outputs, nn.functional.mse_loss)
+    return network, TrainingData(X, noise[:, None].expand(-1, outputs), outputs, nn.functional.mse_loss)
 
 
 @pytest.mark.parametrize("outputs", [1, 3])
@@ -47,12 +53,12 @@ def small_lesson(outputs):
 )
 def test_importances_agree_with_captum(ours, theirs, outputs):
     method = getattr(pytest.importorskip("captum.attr"), theirs)
-    arguments = small_lesson(outputs)
+    arguments = small_network(outputs)
     expected = resolve_importance(method)(*arguments)
     assert torch.allclose(resolve_importance(ours)(*arguments), expected, rtol=1e-2)
 
 
-@pytest.mark.filterwarnings("ignore:Setting forward, backward hooks")
+@pytest.mark.filterwarnings("ignore:JunctionTree forward, backward hooks")
 @pytest.mark.parametrize("name", ["DeepLift", "GradientShap", "FeatureAblation"])
 def test_captum_classes_plug_in(name):
     statistic = tm.NeuralStatistic(importance=getattr(pytest.importorskip("captum.attr"), name), **QUICK)
@@ -96,10 +102,10 @@ def test_the_seed_fixes_dropout_and_gradients_need_not_be_enabled():
 @pytest.mark.parametrize("importance", ["gradients", "integrated_gradients", "swaps"])
 def test_training_and_scoring_never_leave_the_device(importance):
     # The meta device raises on any read by the host, and on any mixing with CPU tensors.
-    network, lesson = small_lesson(2)
-    lesson = lesson._replace(inputs=lesson.inputs.to("meta"), targets=lesson.targets.to("meta"))
-    Schedule(1, 16, 0.01).run(network.to("meta"), lesson, lambda: 0.0)
-    assert resolve_importance(importance)(network, lesson).is_meta
+    network, data = small_network(2)
+    data = data._replace(inputs=data.inputs.to("meta"), targets=data.targets.to("meta"))
+    Schedule(1, 16, 0.01).run(network.to("meta"), data, lambda: 0.0)
+    assert resolve_importance(importance)(network, data).is_meta
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -50,11 +50,32 @@ def test_groups_reach_the_default_sampler_by_name():
 
 
 def test_tensors_with_a_known_model():
-    model = tm.GaussianChain([0.4] * 19)
+    model = tm.GaussianChain([0.4] * 59)
     X = model.sample(400, seed=0)
-    result = tm.select(X, X[:, :12].sum(1), sampler=tm.Metro(model), seed=0)
-    assert set(range(12)) <= set(result.names)
+    y = X[:, :12].sum(1) + torch.randn(400, generator=torch.Generator().manual_seed(0))
+    result = tm.select(X, y, sampler=tm.Metro(model), seed=0)
+    # With k nulls selected, at most a tenth of 12 + k lost. For k = 19 or more, that has a chance below 1e-3.
+    assert set(range(12)) <= set(result.names) and len(result.names) < 12 + 19
+    assert result.W[:12].min() > 3 * abs(result.W[12:]).max()
     assert isinstance(result.knockoffs, torch.Tensor)
+
+
+def false_and_found(sampler_for, run):
+    """Every third column of a sticky chain is a cause, so each null stands beside one."""
+    X = tm.MarkovChain([0.5, 0.5], [[[0.85, 0.15], [0.15, 0.85]]] * 23).sample(300, seed=run).numpy()
+    y = X[:, ::3].sum(1) + 1.2 * np.random.default_rng(run).standard_normal(len(X))
+    false = tm.select(X, y, fdr=0.2, sampler=sampler_for(X), seed=run).selected % 3 > 0
+    return false.sum() / max(len(false), 1), (~false).sum() / 8
+
+
+def test_the_default_fit_sample_and_select_hold_the_fdr():
+    def excess(sampler_for, runs=30):
+        """In standard errors."""
+        false, power = np.array([false_and_found(sampler_for, run) for run in range(runs)]).T
+        assert power.mean() > 0.7
+        return (false.mean() - 0.2) / (false.std(ddof=1) / runs**0.5)
+
+    assert excess(lambda X: None) < 3 < excess(lambda X: tm.Metro(tm.fit(X, max_width=0)))
 
 
 def test_the_result_prints_converts_plots_and_pickles():

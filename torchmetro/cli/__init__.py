@@ -1,7 +1,5 @@
 """The command line. It reads files, calls the library and writes files."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from . import commands

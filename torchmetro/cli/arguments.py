@@ -1,13 +1,11 @@
 """The commands and their options."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._checks import fraction, whole_number
+from ..data.checks import fraction, whole_number
 from .reporting import fail
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}

@@ -12,13 +12,13 @@ from typing import Any
 import torch
 
 from .. import fitting, selection
+from ..data.atomic import check_destination, explaining_full_disk, whole_file
+from ..families import load as load_model
 from ..files import sample_file
-from ..files.atomic import check_destination, explaining_full_disk, whole_file
 from ..files.columns import for_model, model_order, share_out
 from ..files.outputs import output_format, write_frame
 from ..files.sources import is_array, log
 from ..models.base import Model
-from ..models.storage import load as load_model
 from ..sampler import Metro
 from .loading import Data, load, open_data, some_rows, text_format
 

@@ -1,7 +1,5 @@
 """The whole library on scikit-learn's handwritten digits."""
 
-from __future__ import annotations
-
 import time
 from argparse import Namespace
 from typing import Any

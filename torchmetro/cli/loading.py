@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._noise import derive_seed
-from ..files.columns import find_columns, for_model, holds_text, model_order, share_out, take
+from ..data.noise import derive_seed
+from ..files.columns import for_model, holds_text, model_order, named_columns, share_out, take
+from ..files.formats import open_source
 from ..files.layout import TextFormat
 from ..files.run import default_shard_rows
-from ..files.sources import Source, is_array, join, open_source
+from ..files.sources import Source, is_array, join
 from .screening import refuse_identifiers, warn_of_spellings
 
 _COLUMN_OPTIONS = ("keep", "drop", "categorical", "continuous", "fixed")
@@ -37,7 +38,7 @@ def open_data(arguments: Namespace) -> Source:
     for option in _COLUMN_OPTIONS:
         given = getattr(arguments, option, [])
         names = [name for item in given for name in ([item] if item in source.names else item.split(","))]
-        setattr(arguments, option, find_columns(source, option, names))
+        setattr(arguments, option, named_columns(source, option, names))
     return source
 
 
@@ -45,7 +46,7 @@ def load(source: Source, arguments: Namespace, model: Any = None, target: str | 
     """The columns to model, in the model's order if there is one. Without a target, only the rows to fit."""
     from ..fitting.columns import MAX_COLUMNS
 
-    outcome = [] if target is None else find_columns(source, "target", target)
+    outcome = [] if target is None else named_columns(source, "target", target)
     if target in arguments.drop + arguments.keep + arguments.fixed:
         raise ValueError(f"The target {target!r} cannot be kept, dropped or fixed as well.")
     names, _ = share_out(source, arguments.keep, arguments.drop + outcome)

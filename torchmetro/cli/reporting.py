@@ -1,7 +1,5 @@
 """Progress, warnings and errors, each as one line on standard error."""
 
-from __future__ import annotations
-
 import io
 import logging
 import os

@@ -1,7 +1,5 @@
 """Columns that should not be modelled as they stand: identifiers, dates, and labels typed in two ways."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 import warnings

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from .._checks import fraction, whole_number
-from .._noise import generator, resolve_seed
-from ..sampler.columns import group_labels, group_numbers
-from ..selection.pairs import Pairs, blank_model, read_pairs
+from ..data.checks import fraction, whole_number
+from ..data.columns import group_labels, group_numbers
+from ..data.noise import generator, resolve_seed
+from ..selection.pairs import Pairs, read_pairs
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
 from .swaps import swap_tests
 
@@ -147,7 +147,7 @@ def diagnose(
         )
     max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
     pairs = read_pairs(X, Xk)
-    numbers = group_numbers(group_labels(groups, blank_model(pairs.names)), len(pairs.names))
+    numbers = group_numbers(group_labels(groups, pairs.names), len(pairs.names))
     rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
     full, partial = swap_tests(
         pairs.values[:, rows].cpu(), pairs.columns.cpu(), torch.tensor(numbers), resamples, rng

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._checks import fraction, whole_number
-from .._noise import derive_seed, resolve_seed
-from .._tables import Table, read_table
-from ..sampler.columns import group_numbers
+from ..data.checks import fraction, whole_number
+from ..data.columns import group_numbers
+from ..data.noise import derive_seed, resolve_seed
+from ..data.tables import Table, read_table
 from ..selection.adapters import as_statistic
 from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
-from ..selection.pairs import column_names
 from ..selection.pipeline import select
 
 if TYPE_CHECKING:
@@ -34,28 +33,28 @@ class PlantedStudy:
 
     @property
     def fdr(self) -> float:
-        return float(self._false_shares().mean())
+        return float(self._false_fractions().mean())
 
     @property
     def fdr_se(self) -> float:
-        return _standard_error(self._false_shares())
+        return _standard_error(self._false_fractions())
 
     @property
     def power(self) -> float:
         """NaN when nothing was planted."""
-        return float(self._found_shares().mean())
+        return float(self._found_fractions().mean())
 
     @property
     def power_se(self) -> float:
-        return _standard_error(self._found_shares())
+        return _standard_error(self._found_fractions())
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each run."""
         import pandas as pd
 
         counts = ("planted", "true_discoveries", "false_discoveries")
-        shares = {"false_discovery_proportion": self._false_shares(), "power": self._found_shares()}
-        return pd.DataFrame({**{name: getattr(self, name) for name in counts}, **shares})
+        fractions = {"false_discovery_proportion": self._false_fractions(), "power": self._found_fractions()}
+        return pd.DataFrame({**{name: getattr(self, name) for name in counts}, **fractions})
 
     def __repr__(self) -> str:
         power = f", power {self.power:.3f} ± {self.power_se:.3f}" if self.planted.any() else ""
@@ -69,10 +68,10 @@ class PlantedStudy:
             f"{len(self.planted)} planted outcomes\n{verdict}"
         )
 
-    def _false_shares(self) -> np.ndarray:
+    def _false_fractions(self) -> np.ndarray:
         return self.false_discoveries / np.maximum(self.true_discoveries + self.false_discoveries, 1)
 
-    def _found_shares(self) -> np.ndarray:
+    def _found_fractions(self) -> np.ndarray:
         return self.true_discoveries / np.where(self.planted > 0, self.planted, np.nan)
 
 
@@ -116,7 +115,7 @@ def planted_study(
         raise ValueError(f"amplitude must be a positive number, not {amplitude!r}.")
     table = read_table(X)
     n, p = table.values.shape
-    names = column_names(table)
+    names = table.names
     groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
     units = group_numbers(groups, p)
     varying = (table.values != table.values[:1]).any(0).nonzero()[:, 0].tolist()

@@ -6,8 +6,6 @@ Rows are independent, so swapping each at random gives the exact null law. Every
 at the sums alone, and so cannot disturb that law.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What the cells of a text file hold, and so which type each column has over the whole file."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 from pathlib import Path
 

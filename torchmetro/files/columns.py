@@ -1,38 +1,28 @@
 """Which columns of a source are modelled, passed through or left out, and the knockoff of a batch."""
 
-from __future__ import annotations
-
-import difflib
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..models.support import Support
+from ..data.columns import brief, find_columns
+from ..models.support import Support, dtype_holds
 from ..sampler import Metro
-from ..sampler.validation import _holds
 from .layout import tidy
 from .sources import Batch, Source, is_array, log
 
-Names = str | int | Iterable[str | int]
+ColumnOption = str | int | Iterable[str | int]
 
 
-def find_columns(source: Source, option: str, wanted: Names) -> list[str]:
-    """The source's columns that an option names."""
-    names = [str(name) for name in ([wanted] if isinstance(wanted, str | int) else wanted)]
-    known = set(source.names)
-    for name in names:
-        if name not in known:
-            alike = [other for other in source.names if other.casefold() == name.casefold()]
-            alike = alike or difflib.get_close_matches(name, source.names, 1)
-            hint = f"Did you mean {alike[0]!r}?" if alike else f"Its columns are {_brief(source.names)}."
-            raise ValueError(f"`{option}` names {name!r}, but {source.label} has no such column. {hint}")
-    return names
+def named_columns(source: Source, option: str, wanted: ColumnOption) -> list[str]:
+    """The source's columns that an option names. A file's names are text, even where they are positions."""
+    names = map(str, [wanted] if isinstance(wanted, str | int) else wanted)
+    return [source.names[j] for j in find_columns(names, source.names, f"`{option}`", source.label)]
 
 
-def share_out(source: Source, keep: Names, drop: Names) -> tuple[list[str], list[str]]:
+def share_out(source: Source, keep: ColumnOption, drop: ColumnOption) -> tuple[list[str], list[str]]:
     """The columns to model and the columns to pass through, each in the source's order."""
-    kept, dropped = set(find_columns(source, "keep", keep)), set(find_columns(source, "drop", drop))
+    kept, dropped = set(named_columns(source, "keep", keep)), set(named_columns(source, "drop", drop))
     if both := kept & dropped:
         raise ValueError(f"`keep` and `drop` both name {min(both)!r}. Choose one.")
     for name in source.index:
@@ -60,19 +50,19 @@ def model_order(source: Source, modelled: list[str], model: Any) -> list[str]:
     if missing := [name for name in expected if name not in found]:
         fault = "is kept or dropped" if missing[0] in source.names else f"is not in {source.label}"
         raise ValueError(
-            f"The model needs columns {_brief(missing)}, but {missing[0]!r} {fault}. Use the columns that "
+            f"The model needs columns {brief(missing)}, but {missing[0]!r} {fault}. Use the columns that "
             "it was fitted to, or fit it again."
         )
     if extra := [name for name in modelled if name not in known]:
         raise ValueError(
-            f"{source.label} has columns that the model lacks: {_brief(extra)}. Pass them through with "
+            f"{source.label} has columns that the model lacks: {brief(extra)}. Pass them through with "
             f"`keep=[{extra[0]!r}]` or leave them out with `drop=[{extra[0]!r}]`."
         )
     return expected
 
 
 def holds_text(model: Any) -> list[bool]:
-    return [any(isinstance(label, str) for label in labels or ()) for labels in model._schema.categories]
+    return [any(isinstance(label, str) for label in labels or ()) for labels in model.schema.categories]
 
 
 def take(batch: Batch, names: list[str]) -> Any:
@@ -97,12 +87,12 @@ def for_model(table: Any, model: Any) -> Any:
     changes = {
         name: wide
         for name, dtype, support, labels in zip(
-            table.columns, table.dtypes, model.support, model._schema.categories, strict=True
+            table.columns, table.dtypes, model.support, model.schema.categories, strict=True
         )
         if labels is None and dtype.kind in "iu" and (wide := _widened(dtype, support)) != dtype
     }
     table = table.astype(changes) if changes else table
-    for name, labels in zip(table.columns, model._schema.categories, strict=True):
+    for name, labels in zip(table.columns, model.schema.categories, strict=True):
         # Text is tidied as it is read, but a model fitted in Python knows its labels as they were typed.
         typed = {tidy(label): label for label in labels or () if isinstance(label, str)}
         typed = {clean: typed[clean] for clean in typed.keys() - set(labels or ())}
@@ -113,13 +103,15 @@ def for_model(table: Any, model: Any) -> Any:
 
 def _widened(dtype: np.dtype, support: Support) -> np.dtype:
     choices = (dtype, np.dtype(np.int64)) if dtype.kind != "f" else (dtype,)
-    return next((one for one in choices if _holds(one, support, bfloat=False)), np.dtype(np.float64))
+    return next((one for one in choices if dtype_holds(one, support, bfloat=False)), np.dtype(np.float64))
 
 
 class Knockoffs:
     """Turns a batch of the source into a batch of the output."""
 
-    def __init__(self, sampler: Metro, source: Source, keep: Names, drop: Names, verbatim: bool) -> None:
+    def __init__(
+        self, sampler: Metro, source: Source, keep: ColumnOption, drop: ColumnOption, verbatim: bool
+    ) -> None:
         modelled, self.kept = share_out(source, keep, drop)
         self.sampler, self.modelled = sampler, model_order(source, modelled, sampler.model)
         used = {*modelled, *self.kept}
@@ -153,7 +145,3 @@ class Knockoffs:
         table = pa.table({name: columns[name] for name in self.names})
         # pandas keeps a frame's index in the metadata, which stays true as long as the columns do.
         return table.replace_schema_metadata(batch.schema.metadata) if table.schema == batch.schema else table
-
-
-def _brief(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:6])) + (f" and {len(names) - 6} more" if len(names) > 6 else "")

@@ -1,7 +1,5 @@
 """Tables as delimited UTF-8 text that a spreadsheet opens without running anything."""
 
-from __future__ import annotations
-
 import csv
 import gzip
 import io

@@ -1,7 +1,5 @@
 """What makes two runs the same run."""
 
-from __future__ import annotations
-
 import hashlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._tables import read_table
-from ..models.fingerprint import fingerprint
-from ..sampler.columns import group_numbers
+from ..data.columns import group_numbers
+from ..data.tables import read_table
 from .columns import Knockoffs
+from .fingerprint import fingerprint
 from .ranks import Ranks
 from .sources import Batch, Source, column_types
 
@@ -27,7 +25,7 @@ def describe(knockoffs: Knockoffs, source: Source, head: Batch) -> tuple[Identit
 
     sampler, variables = knockoffs.sampler, knockoffs.variables(head)
     trial = sampler.sample(variables, 0)
-    before, after = (read_table(rows, sampler.model._schema).values.double() for rows in (variables, trial))
+    before, after = (read_table(rows, sampler.model.schema).values.double() for rows in (variables, trial))
     groups = group_numbers(sampler.groups, sampler.model.p)
     identity = {
         "torchmetro version": __version__,
@@ -55,8 +53,8 @@ def agreed(identities: list[Identity], source: Source, ranks: Ranks) -> Identity
         mine: list[int] = []
         sums = pool.map(lambda task: task(), tasks[ranks.rank :: ranks.size])
         ranks.exhaust(map(mine.append, sums))
-    shares = ranks.each(lambda: mine)
-    in_order = [shares[k % ranks.size][k // ranks.size] for k in range(len(tasks))]
+    parts = ranks.each(lambda: mine)
+    in_order = [parts[k % ranks.size][k // ranks.size] for k in range(len(tasks))]
     return identities[0] | {"input": _digest([identities[0]["input"], in_order])}
 
 

@@ -18,7 +18,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from .._checks import whole_number
+from ..data.checks import whole_number
 
 Record = tuple[int, list[str]]  # a line number, from 1, and the fields that end on that line
 
@@ -61,7 +61,7 @@ def tidy(text: str) -> str:
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 
-class Layout:
+class TextLayout:
     """The names and rows of a text file."""
 
     def __init__(self, path: Path, options: TextFormat) -> None:

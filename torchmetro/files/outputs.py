@@ -1,7 +1,5 @@
 """Output formats: how a shard is stored, and how the shards become one file."""
 
-from __future__ import annotations
-
 import errno
 import os
 import shutil
@@ -11,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .atomic import flush, whole_file
+from ..data.atomic import flush, whole_file
 from .sources import Batch, is_array
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}

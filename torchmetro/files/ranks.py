@@ -1,7 +1,5 @@
 """The processes of one run. When one fails, all stop with an error, and none waits for ever."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import time

@@ -1,7 +1,5 @@
 """The folder `<output>.partial`, which holds a run's finished shards until the output is complete."""
 
-from __future__ import annotations
-
 import json
 import os
 import re
@@ -10,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from .atomic import whole_file
+from ..data.atomic import whole_file
 from .identity import Identity, difference
 
 FORMAT = 1

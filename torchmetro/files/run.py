@@ -1,7 +1,5 @@
 """One run from a source to a file: agree, resume or start, sample the shards, assemble, publish."""
 
-from __future__ import annotations
-
 import sys
 from bisect import bisect_left
 from collections.abc import Generator
@@ -9,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
-from .._noise import resolve_seed
+from ..data.noise import resolve_seed
 from .columns import Knockoffs
 from .identity import PROBE_ROWS, Identity, describe
 from .outputs import open_output

@@ -1,9 +1,6 @@
 """Where rows come from: arrays, files and iterables, all cut into shards of one size."""
 
-from __future__ import annotations
-
 import logging
-import os
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -15,8 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._tables import is_frame
-from .layout import TextFormat
+from ..data.tables import is_frame
 
 log = logging.getLogger("torchmetro")
 
@@ -24,7 +20,6 @@ Batch = Any  # a numeric (rows, columns) array, or a pyarrow Table
 Piece = tuple[int, Callable[[int, int], Batch]]  # a count of rows, and a function that loads a range of them
 
 _CHECKSUM_BYTES = 2**24
-_FOREIGN = {b"PK\x03\x04": "a spreadsheet or a zip archive", b"\xd0\xcf\x11\xe0": "a spreadsheet"}
 
 
 class Source:
@@ -202,27 +197,6 @@ class IterableSource(Source):
             position += len(batch)
             # An iterable may refill one buffer, and a shard is put together from several batches.
             yield len(batch), partial(_slice, batch.copy() if is_array(batch) else batch)
-
-
-def open_source(source: Any, text_format: TextFormat | None = None) -> Source:
-    if not isinstance(source, str | os.PathLike):
-        return MemorySource(source) if is_table(source) else IterableSource(source)
-    path = Path(source)
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
-    if not path.is_file():
-        raise ValueError(f"{path} is not a regular file. Save the table as one file, and name that.")
-    with open(path, "rb") as stream:
-        magic = stream.read(6)
-    if magic == b"\x93NUMPY" or path.suffix.lower() == ".npy":
-        return NpySource(path)
-    if magic.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
-        return ParquetSource(path)
-    if magic[:4] in _FOREIGN:
-        raise ValueError(f"{path} is {_FOREIGN[magic[:4]]}. Save the table as CSV, Parquet or .npy.")
-    from .text import TextSource
-
-    return TextSource(path, text_format or TextFormat())
 
 
 def is_array(batch: Batch) -> bool:

@@ -7,18 +7,19 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._checks import whole_number
-from .._noise import resolve_seed
-from .._tables import is_frame
+from ..data.atomic import check_destination, explaining_full_disk
+from ..data.checks import whole_number
+from ..data.noise import resolve_seed
+from ..data.tables import is_frame
 from ..sampler import Metro
-from .atomic import check_destination, explaining_full_disk
-from .columns import Knockoffs, Names
+from .columns import ColumnOption, Knockoffs
+from .formats import open_source
 from .identity import Identity, agreed
 from .layout import TextFormat
 from .outputs import is_text
 from .ranks import joined_ranks
 from .run import Run
-from .sources import is_arrow, is_table, open_source
+from .sources import is_arrow, is_table
 
 
 def sample_batches(sampler: Metro, batches: Iterable[Any], seed: int | None = None) -> Iterator[Any]:
@@ -56,8 +57,8 @@ def sample_file(
     output: str | os.PathLike[str],
     seed: int | None = None,
     *,
-    keep: Names = (),
-    drop: Names = (),
+    keep: ColumnOption = (),
+    drop: ColumnOption = (),
     text_format: TextFormat | None = None,
     shard_rows: int | None = None,
     restart: bool = False,

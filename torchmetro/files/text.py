@@ -1,7 +1,5 @@
 """Text tables as a source. One pass fixes every column's type, and a second one reads the values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from itertools import chain, islice
@@ -12,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import Survey
-from .layout import Layout, Record, TextFormat, tidy
+from .layout import Record, TextFormat, TextLayout, tidy
 from .sources import FileSource, Piece, log
 
 _PIECE_CELLS = 2**19
@@ -20,7 +18,7 @@ _PIECE_CELLS = 2**19
 
 class TextSource(FileSource):
     def __init__(self, path: Path, options: TextFormat) -> None:
-        self._layout, self._decimal = Layout(path, options), options.decimal
+        self._layout, self._decimal = TextLayout(path, options), options.decimal
         self._unnamed = {j: f"column {j + 1}" for j, name in enumerate(self._layout.names) if j and not name}
         super().__init__(path, [self._unnamed.get(j, name) for j, name in enumerate(self._layout.names)])
         self.named, self.delimiter = self._layout.named, self._layout.delimiter

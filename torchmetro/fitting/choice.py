@@ -3,39 +3,28 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from .._checks import whole_number
-from .._noise import derive_seed, resolve_seed
-from .._tables import Table, read_table
+from ..data.checks import whole_number
+from ..data.noise import derive_seed, resolve_seed
+from ..data.tables import Table, read_table
+from ..families.copula import Warped
+from ..families.fitter import FitProblem, Fitter, Trial
+from ..families.network.fit import fit_network
+from ..families.network.given import given_structure
+from ..families.registry import FITTERS
 from ..models.base import Model
-from ..models.network_report import FitReport, Score
-from ..models.network_warped import Warped
+from ..models.report import FitReport, Score
 from ..models.support import Finite, Support
-from .atoms import spread_atoms
-from .candidate import Candidate, Problem, Trial
-from .columns import MAX_COLUMNS, Reading, read_columns
-from .gaussian import MAX_DENSE_COLUMNS, copula_candidate, gaussian_candidate
-from .given import given_structure
-from .hidden import hidden_markov_candidate, mixture_candidate, student_t_candidate
-from .hidden.markov import MOST_VALUES
-from .network import network_candidate
+from .atoms import dequantise
+from .columns import MAX_COLUMNS, ColumnType, read_columns
 from .one_hot import warn_of_one_hot
 
-_DENSE = f"continuous columns without point masses, at most {MAX_DENSE_COLUMNS:,} of them"
-# Each with what it needs. The costly ones come last, when there is a score for them to give up on.
-_FAMILIES: dict[str, tuple[Candidate, str]] = {
-    "gaussian": (gaussian_candidate, _DENSE),
-    "copula": (copula_candidate, _DENSE),
-    "network": (network_candidate, ""),
-    "student_t": (student_t_candidate, _DENSE),
-    "hmm": (hidden_markov_candidate, f"discrete columns with at most {MOST_VALUES} values among them"),
-    "mixture": (mixture_candidate, "more rows"),
-}
 _FEWEST_TO_SPLIT = 10
 _MOST_HELD_OUT, _MOST_TO_CHOOSE, _MOST_TO_FIT = 4_000, 16_000, 100_000
 
@@ -73,51 +62,60 @@ def fit(
     rows = table.values.cpu().double().numpy()
     if not len(rows):
         raise ValueError("X has no rows, so there is nothing to fit.")
-    readings = read_columns(table, rows, types)
+    column_types = read_columns(table, rows, types)
     warn_of_one_hot(table, rows[:_MOST_TO_CHOOSE])
     if graph is not None:
-        families["network"] = partial(
-            network_candidate, given=given_structure(table, graph, readings, max_width)
+        supports = [column_type.support for column_type in column_types]
+        families["network"] = Fitter(
+            partial(fit_network, given=given_structure(table, graph, supports, max_width))
         )
 
-    def contest(readings: list[Reading], families: dict[str, Candidate]) -> _Contest:
-        kinds, supports, _, _ = zip(*readings, strict=True)
+    def compare(column_types: list[ColumnType], families: dict[str, Fitter]) -> _Comparison:
+        kinds, supports, _, _ = zip(*column_types, strict=True)
         cells = max_cells or _affordable_cells(len(rows), supports, max_width)
-        problem = Problem(kinds, supports, ((),) * len(kinds), max_width, cells, seed)
-        return _Contest(problem, readings, rows, families)
+        problem = FitProblem(
+            kinds, supports, ((),) * len(kinds), max_width, cells, seed, quick=len(families) > 1
+        )
+        return _Comparison(problem, column_types, rows, families)
 
     # Coarse rounding or a few zeros should not cost a table the dense families. If a network beats them
     # even so, it may as well respect those details.
-    smoothed = [reading.smoothed or reading for reading in readings]
-    dense = {reading.kind for reading in smoothed} <= {"continuous", "constant"}
-    if dense and smoothed != readings and list(families) != ["network"] and max_width is None:
-        result = contest(smoothed, families)
+    smoothed = [column_type.smoothed or column_type for column_type in column_types]
+    dense = {column_type.kind for column_type in smoothed} <= {"continuous", "constant"}
+    if dense and smoothed != column_types and list(families) != ["network"] and max_width is None:
+        result = compare(smoothed, families)
         if result.chosen not in (None, "network"):
             return result.model(table)
-    result = contest(readings, families)
+    result = compare(column_types, families)
     if result.chosen is None:
         kinds = result.types
         found = ", ".join(f"{table.column(kinds.index(kind))} is {kind}" for kind in dict.fromkeys(kinds))
         raise ValueError(
-            f"family={family!r} needs {_FAMILIES[str(family)][1]}, but X has {len(rows):,} rows and {found}. "
-            "Leave family out, or say with types= how the columns are to be read."
+            f"family={family!r} needs {FITTERS[str(family)].needs}, but X has {len(rows):,} rows and "
+            f"{found}. Leave family out, or say with types= how the columns are to be read."
         )
     return result.model(table)
 
 
-class _Contest:
+class _Comparison:
     """The families' trials on one split of the rows, all under one reading of the columns."""
 
     def __init__(
-        self, problem: Problem, readings: list[Reading], rows: np.ndarray, families: dict[str, Candidate]
+        self,
+        problem: FitProblem,
+        column_types: list[ColumnType],
+        rows: np.ndarray,
+        families: dict[str, Fitter],
     ) -> None:
         self._n, self._supports = len(rows), problem.supports
-        self.types = tuple("continuous with point masses" if k == "spread" else k for k in problem.kinds)
+        self.types = tuple(
+            "continuous with point masses" if k == "semicontinuous" else k for k in problem.kinds
+        )
         self._held = min(max(self._n // 5, 4), _MOST_HELD_OUT) if self._n >= _FEWEST_TO_SPLIT else 0
         order = np.random.default_rng(derive_seed(problem.seed, "split")).permutation(self._n)
         self._rows, self._warp, self._log_stretch = rows[order[:_MOST_TO_FIT]], None, 0.0
-        if "spread" in problem.kinds:
-            problem, self._warp = spread_atoms(problem, readings, rows)
+        if "semicontinuous" in problem.kinds:
+            problem, self._warp = dequantise(problem, column_types, rows)
             images, log_stretch = self._warp(torch.from_numpy(self._rows))
             self._rows, self._log_stretch = images.numpy(), float(log_stretch[: self._held or None].mean())
 
@@ -126,12 +124,15 @@ class _Contest:
         self._trials: dict[str, Trial] = {}
         self.chosen: str | None = None
         best = -math.inf
-        for name, candidate in families.items():
-            eligible = self._held or len(families) == 1 or name == "network"
-            if eligible and (trial := candidate(problem, train, held_out, best)) is not None:
-                self._trials[name] = trial
-                if self.chosen is None or trial.held_out.mean() > best:
-                    self.chosen, best = name, float(trial.held_out.mean())
+        # A family sees the scores of earlier stages only, so the order of registration changes nothing.
+        for stage in sorted({fitter.stage for fitter in families.values()}):
+            problem = replace(problem, to_beat=best)
+            for name in sorted(name for name, fitter in families.items() if fitter.stage == stage):
+                eligible = self._held or len(families) == 1 or name == "network"
+                if eligible and (trial := families[name].fit(problem, train, held_out)) is not None:
+                    self._trials[name] = trial
+                    if self.chosen is None or trial.held_out.mean() > best:
+                        self.chosen, best = name, float(trial.held_out.mean())
 
     def model(self, table: Table) -> Model:
         """The winner, fitted again with the held-out rows."""
@@ -147,21 +148,21 @@ class _Contest:
                 Score(name, trial.description, float(trial.held_out.mean()) + self._log_stretch, error)
             )
         scores.sort(key=lambda score: -score.log_likelihood)
-        model._schema = table.schema
+        model.schema = table.schema
         model.fit_report = FitReport(self.chosen, tuple(scores), self.types, self._n, self._held)
         return model
 
 
-def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str, Candidate]:
+def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str, Fitter]:
     if family is None and max_width is None and graph is None:
-        return {name: candidate for name, (candidate, _) in _FAMILIES.items()}
+        return dict(FITTERS)
     family = "network" if family is None else family
-    if not isinstance(family, str) or family not in _FAMILIES:
-        raise ValueError(f"family must be one of {tuple(_FAMILIES)}, or None to choose, not {family!r}.")
+    if not isinstance(family, str) or family not in FITTERS:
+        raise ValueError(f"family must be one of {tuple(FITTERS)}, or None to choose, not {family!r}.")
     if family != "network" and (graph is not None or (max_width is not None and family != "mixture")):
         argument = "max_width" if graph is None else "graph"
         raise ValueError(f"family={family!r} takes no {argument}, which is for networks. Leave one out.")
-    return {family: _FAMILIES[family][0]}
+    return {family: FITTERS[family]}
 
 
 def _affordable_cells(n: int, supports: tuple[Support, ...], max_width: int | None) -> int:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
-from numbers import Integral
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tables import Table
+from ..data.columns import find_columns
+from ..data.tables import Table
 from ..models.support import Finite, Integers, Real, Support
 
 MAX_COLUMNS = 50_000
@@ -21,28 +21,18 @@ _COMMON = 5  # a value seen this often is no accident
 _HEAVY_SHARE = 0.05  # of the rows: a point mass that no density can pass for
 
 
-class Reading(NamedTuple):
+class ColumnType(NamedTuple):
     kind: str
     support: Support
     atoms: tuple[float, ...] = ()  # the point masses of a continuous column
-    smoothed: Reading | None = None  # as a plain continuous column, if it can pass for one
+    smoothed: ColumnType | None = None  # as a plain continuous column, if it can pass for one
 
 
-def position(table: Table, column: Hashable, argument: str) -> int:
-    """The position of a column given by name or, failing that, by position."""
-    names, p = table.schema.names, table.values.shape[1]
-    if names is not None and column in names:
-        return names.index(column)
-    if isinstance(column, Integral) and 0 <= int(column) < p:
-        return int(column)
-    raise ValueError(f"{argument} names {column!r}, which is neither a column of X nor a position below {p}.")
-
-
-def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[Reading]:
+def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]:
     given = _given_types(table, types)
     tallies = [np.unique(column, return_counts=True) for column in rows.T]
     scale = _shared_scale(tallies)
-    readings = []
+    column_types = []
     for j, ((values, counts), dtype) in enumerate(zip(tallies, table.dtypes(), strict=True)):
         labelled = table.schema.categories[j] is not None
         if abs(values).max() > 1e100:
@@ -54,24 +44,24 @@ def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[Reading]:
                 f"X's {table.column(j)} has a different label in every row, like an identifier. "
                 "Drop it, or make it the index."
             )
-        reading = _read(values, counts, given.get(j, "categorical" if labelled else None), scale, dtype)
-        if isinstance(reading.support, Finite) and reading.support.size > MAX_CATEGORIES:
+        column_type = _read(values, counts, given.get(j, "categorical" if labelled else None), scale, dtype)
+        if isinstance(column_type.support, Finite) and column_type.support.size > MAX_CATEGORIES:
             raise ValueError(
                 f"X's {table.column(j)} has {len(values):,} categories and the limit is {MAX_CATEGORIES:,}. "
                 "Merge the rare ones, convert it to numbers if it holds numbers, or drop it."
             )
-        if j not in given and dtype.kind == "f" and _is_nearly_smooth(reading, values, counts):
-            reading = reading._replace(smoothed=Reading("continuous", _interval(values, counts)))
-        readings.append(reading)
-    return readings
+        if j not in given and dtype.kind == "f" and _is_nearly_smooth(column_type, values, counts):
+            column_type = column_type._replace(smoothed=ColumnType("continuous", _interval(values, counts)))
+        column_types.append(column_type)
+    return column_types
 
 
-def _is_nearly_smooth(reading: Reading, values: np.ndarray, counts: np.ndarray) -> bool:
+def _is_nearly_smooth(column_type: ColumnType, values: np.ndarray, counts: np.ndarray) -> bool:
     """Whether the ties are few enough to be rounding. Those at 0 or at an end seldom are."""
     natural = np.isin(values, (0, values[0], values[-1]))
     most = np.maximum(np.where(natural, _HEAVY_SHARE, 2 * _HEAVY_SHARE) * counts.sum(), _COMMON)
-    wide = reading.kind == "count" and len(values) > _FEW_VALUES and values[0] != 0
-    return (wide or reading.kind == "spread") and bool((counts < most).all())
+    wide = column_type.kind == "count" and len(values) > _FEW_VALUES and values[0] != 0
+    return (wide or column_type.kind == "semicontinuous") and bool((counts < most).all())
 
 
 def _given_types(table: Table, types: Any) -> dict[int, str]:
@@ -81,7 +71,7 @@ def _given_types(table: Table, types: Any) -> dict[int, str]:
     if isinstance(types, str):
         given = dict.fromkeys(range(p), types)
     elif isinstance(types, Mapping):
-        given = {position(table, column, "types"): kind for column, kind in types.items()}
+        given = dict(zip(find_columns(types, table.names, "types"), types.values(), strict=True))
     elif isinstance(types, list | tuple) and len(types) == p:
         given = {j: kind for j, kind in enumerate(types) if kind is not None}
     else:
@@ -122,30 +112,32 @@ def _shared_scale(tallies: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | 
 
 def _read(
     values: np.ndarray, counts: np.ndarray, kind: str | None, scale: np.ndarray | None, dtype: np.dtype
-) -> Reading:
+) -> ColumnType:
     if len(values) == 1:
-        return Reading("constant", Finite(values))
+        return ColumnType("constant", Finite(values))
     if kind in ("categorical", "ordinal"):
-        return Reading(kind, Finite(values))
+        return ColumnType(kind, Finite(values))
     if kind == "continuous":
-        return Reading(kind, _interval(values, counts))
+        return ColumnType(kind, _interval(values, counts))
     # Large floats are all whole, for want of digits.
     whole = _is_whole(values) and (dtype.kind != "f" or abs(values).max() < 0.25 / np.finfo(dtype).eps)
     if kind is None:
         if len(values) == 2 and (whole or counts.min() > 1):
-            return Reading("categorical", Finite(values))
+            return ColumnType("categorical", Finite(values))
         if (levels := _levels(values, counts, whole, scale)) is not None:
-            return Reading("ordinal", Finite(levels))
+            return ColumnType("ordinal", Finite(levels))
     if whole or kind == "count":
         low, high = _whole_range(dtype)
-        return Reading("count", Integers(0 if values[0] >= 0 else min(low, values[0]), max(high, values[-1])))
+        return ColumnType(
+            "count", Integers(0 if values[0] >= 0 else min(low, values[0]), max(high, values[-1]))
+        )
     atoms = _atoms(values, counts)
     if not len(atoms):
-        return Reading("continuous", _interval(values, counts))
+        return ColumnType("continuous", _interval(values, counts))
     interval = _interval(values, counts)
     low = values[0] if atoms[0] == values[0] else interval.low
     high = values[-1] if atoms[-1] == values[-1] else interval.high
-    return Reading("spread", Real(low, high), tuple(atoms))
+    return ColumnType("semicontinuous", Real(low, high), tuple(atoms))
 
 
 def _whole_range(dtype: np.dtype) -> tuple[float, float]:

@@ -1,13 +1,11 @@
 """Noticing 0/1 columns that together encode one category."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._tables import Table
+from ..data.tables import Table
 
 
 def warn_of_one_hot(table: Table, rows: np.ndarray) -> None:
@@ -45,7 +43,7 @@ def _named_blocks(table: Table, rows: np.ndarray, binary: np.ndarray) -> Iterato
             stems.setdefault(name.rpartition("_")[0], []).append(j)
     for block in stems.values():
         if len(block) > 1 and binary[block].all() and rows[:, block].sum(1).max() == 1:
-            shares = rows[:, block].mean(0)
-            overlaps_by_chance = len(rows) * (shares.sum() ** 2 - shares @ shares) / 2
+            fractions = rows[:, block].mean(0)
+            overlaps_by_chance = len(rows) * (fractions.sum() ** 2 - fractions @ fractions) / 2
             if overlaps_by_chance > 8:
                 yield block[0], block[-1]

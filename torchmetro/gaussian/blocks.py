@@ -1,7 +1,5 @@
 """Block-diagonal matrices whose blocks are groups of columns, handled in batches of one size."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any
 

@@ -4,8 +4,6 @@ With M = L D L', the entries of K = inverse(M) on the pattern of L obey Takahash
 sparse triangular system, so SuperLU runs it. Time and memory grow as the sum of the squared bag sizes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any

@@ -4,8 +4,6 @@ Regress each unit on the later units of its bag, and on the held columns that it
 gives the maximum-determinant completion of the covariance on the triangulated graph.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Correlations between columns: as a measure of knockoffs, and as a guide to groups."""
+"""Correlations between columns, and between a table and its knockoffs."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import fraction, whole_number
-from .._tables import read_table
+from ..data.tables import read_table
 from .s_vectors import solve
 
 _BLOCK_CELLS = 2**18
@@ -49,36 +48,7 @@ def mac_lower_bound(covariance: Any = None, *, precision: Any = None) -> float:
     return float(np.mean(1 - matrix.diagonal()[varying] / variances[varying]))
 
 
-def correlation_groups(X: Any, threshold: float = 0.7, *, max_size: int | None = None) -> np.ndarray:
-    """One group label per column, numbered from 0 in order of appearance.
-
-    Columns whose absolute correlation is at least `threshold` share a group (single linkage), so that no
-    strong correlation is left between groups. Constant columns stand alone.
-
-    Args:
-        X: a table, or a model, whose simulated rows are then used.
-        max_size: the strongest links are made first, and one that would exceed this size is skipped.
-    """
-    threshold = fraction("threshold", threshold, one=True)
-    limit = None if max_size is None else whole_number("max_size", max_size, 1)
-    x = X._pilot() if hasattr(X, "_pilot") else read_table(X).values
-    if len(x) < 2:
-        raise ValueError(f"X has {len(x)} rows. Correlations need two or more.")
-    labels = np.arange(x.shape[1])
-    sizes = np.ones_like(labels)
-    links = _links(x, threshold)
-    # Most links fall inside a group already made. Batches let NumPy discard those.
-    for start in range(0, len(links), 4096):
-        batch = links[start : start + 4096]
-        for i, j in batch[labels[batch[:, 0]] != labels[batch[:, 1]]].tolist():
-            kept, merged = sorted((labels[i], labels[j]))
-            if kept != merged and (limit is None or sizes[kept] + sizes[merged] <= limit):
-                labels[labels == merged] = kept
-                sizes[kept] += sizes[merged]
-    return np.unique(labels, return_inverse=True)[1]
-
-
-def _links(x: Tensor, threshold: float) -> np.ndarray:
+def correlated_pairs(x: Tensor, threshold: float) -> np.ndarray:
     """The pairs of columns whose absolute correlation reaches the threshold, strongest first."""
     p = x.shape[1]
     norms = torch.stack([(block * block).sum(0) for block in _centred(x)]).sum(0).sqrt()

@@ -1,7 +1,5 @@
 """Users' covariance and precision matrices, checked and put on the correlation scale."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.columns import group_labels, group_numbers
 from .blocks import Blocks, Entries, entries_of
 from .chordal import Pattern, SelectedInverse, diagonal, sparse_cholesky
 from .matrices import congruent, definite, read_covariance, standardise
@@ -102,19 +103,11 @@ def white_root(precision: Any, blocks: Blocks, method: str, gap: float = _GAP, s
 
 
 def _read_groups(groups: Iterable[Hashable] | None, p: int) -> np.ndarray:
-    if groups is None:
-        return np.arange(p)
-    codes: dict[Hashable, int] = {}
-    try:
-        labels = groups.tolist() if hasattr(groups, "tolist") else groups
-        numbers = np.array([codes.setdefault(label, len(codes)) for label in labels])
-    except TypeError:
-        raise TypeError("groups must list one hashable label per column, such as [0, 0, 1].") from None
-    if len(numbers) != p:
-        raise ValueError(f"groups has {len(numbers)} labels for {p} columns. Give one label per column.")
-    if any(isinstance(label, float) and np.isnan(label) for label in codes):
-        raise ValueError("groups has a missing label. Give each ungrouped column a label of its own.")
-    return numbers
+    """Labels go by position here, since a matrix has no column names."""
+    labels = groups if groups is None else list(groups.tolist() if hasattr(groups, "tolist") else groups)
+    if not all(isinstance(label, Hashable) for label in labels or ()):
+        raise TypeError("groups must list one hashable label per column, such as [0, 0, 1].")
+    return group_numbers(group_labels(labels, range(p)), p)
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

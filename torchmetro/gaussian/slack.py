@@ -4,8 +4,6 @@ M is as sparse as Q and free of scale. With V = 2 inverse(M) - I, and steps rela
 -logdet(M) has gradient diag(V) and Hessian V * V, elementwise.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """The four s-vectors of a correlation matrix, from its inverse. Every iterate is strictly feasible."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The sparse factors by which a Gaussian knockoff is drawn, one column after another."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

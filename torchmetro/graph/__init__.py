@@ -6,4 +6,3 @@ from .cutting import cut as cut
 from .elimination import Elimination as Elimination
 from .elimination import stack as stack
 from .planning import eliminate as eliminate
-from .planning import estimate_width as estimate_width

@@ -64,3 +64,13 @@ def adjacency(p: int, edges: np.ndarray) -> csr_array:
 def neighbour_lists(graph: csr_array) -> list[list[int]]:
     flat, ends = graph.indices.tolist(), graph.indptr.tolist()
     return [flat[ends[v] : ends[v + 1]] for v in range(graph.shape[0])]
+
+
+def heaviest_forest(weights: np.ndarray) -> csr_array:
+    """The maximum spanning forest of a symmetric matrix's positive entries. Earlier pairs win ties."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    pairs = np.argwhere(np.triu(weights > 0, 1)).astype(np.int32)
+    first, second = pairs[np.argsort(-weights[pairs[:, 0], pairs[:, 1]], kind="stable")].T
+    return minimum_spanning_tree(csr_array((np.arange(1.0, len(pairs) + 1), (first, second)), weights.shape))

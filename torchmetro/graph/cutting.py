@@ -1,7 +1,5 @@
 """Separator patterns for divide and conquer (sections 4.4 and 4.6 of the paper)."""
 
-from __future__ import annotations
-
 import math
 from itertools import takewhile
 

@@ -1,7 +1,5 @@
 """An order of the variables, with the bag of each."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain

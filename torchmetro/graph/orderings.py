@@ -1,7 +1,5 @@
 """Heuristic elimination orders of a connected graph. Each gives None rather than exceed `limit`."""
 
-from __future__ import annotations
-
 import heapq
 from collections.abc import Callable, Sequence
 from typing import Any

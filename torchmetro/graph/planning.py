@@ -1,7 +1,5 @@
 """The best of several elimination orders."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
@@ -46,11 +44,6 @@ def eliminate(
             return None
         parts.append((component.copies, part))
     return assemble(p, parts)
-
-
-def estimate_width(p: int, edges: np.ndarray, *, held: np.ndarray | None = None) -> int:
-    """An upper bound on the treewidth that is cheap however wide the graph is."""
-    return max(map(_width_bound, components(p, edges, None, held)), default=0)
 
 
 def plan(component: Component, limit: int) -> Elimination | None:
@@ -154,14 +147,3 @@ def _cost(elimination: Elimination, log_sizes: np.ndarray) -> tuple[float, float
     """The logs of the largest table and of all tables together, rounded so that equal costs tie."""
     tables = log_sizes + np.append(log_sizes, 0)[elimination.later].sum(axis=1)
     return round(tables.max(), 9), round(np.logaddexp.reduce(tables), 9)
-
-
-def _width_bound(component: Component) -> int:
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    narrow = plan(component, _CHEAP_WIDTH)
-    if narrow is not None:
-        return narrow.width
-    if component.layout is not None:
-        return component.layout.shape[1]
-    return front_width(component.graph, reverse_cuthill_mckee(component.graph, symmetric_mode=True))

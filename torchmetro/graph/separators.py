@@ -1,7 +1,5 @@
 """A randomised search for separators that between them hold every node about equally often."""
 
-from __future__ import annotations
-
 import heapq
 from collections.abc import Sequence
 

@@ -1,25 +1,29 @@
-"""What every model offers to users, and what it owes the sampler."""
+"""What every model offers to users, and the contract that it keeps with the other layers."""
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import whole_number
-from .._noise import generator, resolve_seed
-from .._tables import Schema, decode_columns, is_frame, read_table, working_dtype
-from .network_report import FitReport
-from .simulation.effort import roughly
+from ..data.checks import whole_number
+from ..data.noise import generator, resolve_seed
+from ..data.tables import Schema, decode_columns, is_frame, read_table, working_dtype
+from .engine import Engine, EngineRequest
+from .factors import Factor
+from .report import FitReport
+from .storage import save
 from .support import (
-    Finite,
     Real,
+    Rounded,
     Support,
     inside,
     per_variable,
@@ -27,38 +31,36 @@ from .support import (
     some_value,
     with_exact_states,
 )
-from .tuning import Scales as Scales
-from .tuning import estimate_scales, pair_covariances
+from .tuning import Scales, estimate_scales, pair_covariances, roughly
 
 if TYPE_CHECKING:
     import networkx as nx
 
-    from .factors import Factor
-
 _PILOT_CELLS = 2**20
+AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 class Model(nn.Module):
     """The law of a row. Parameters are float64 buffers, so `.to(device)` moves them."""
 
-    _anchor: Tensor
+    device_anchor: Tensor
     fit_report: FitReport | None = None  # set by `fit`
 
     def __init__(self, p: int, support: Support | Sequence[Support] | None = None) -> None:
         super().__init__()
         self.p = whole_number("p", p, 1)
         self.support = per_variable(support, self.p)
-        self._schema = Schema(None, (None,) * self.p)
-        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+        self.schema = Schema(None, (None,) * self.p)
+        self.register_buffer("device_anchor", torch.empty(0), persistent=False)
 
     @property
     def device(self) -> torch.device:
-        return self._anchor.device
+        return self.device_anchor.device
 
     @property
     def names(self) -> tuple[Hashable, ...] | None:
         """The column names of the data frame that the model was fitted to, if any."""
-        return self._schema.names
+        return self.schema.names
 
     @cached_property
     def graph(self) -> nx.Graph:
@@ -66,42 +68,40 @@ class Model(nn.Module):
         import networkx as nx
 
         graph = nx.empty_graph(self.p)
-        graph.add_edges_from(self._edges().tolist())
+        graph.add_edges_from(self.graph_edges().tolist())
         return graph
 
     def log_prob(self, x: Any) -> Tensor:
         """The log-density, up to a constant, of each row of a (..., p) table; -inf outside the support."""
         if is_frame(x) or (not isinstance(x, Tensor) and np.asarray(x).dtype.kind not in "biuf"):
-            x = read_table(x, self._schema).values
+            x = read_table(x, self.schema).values
         x = x if isinstance(x, Tensor) else torch.tensor(np.ascontiguousarray(x))
         if x.ndim == 0 or x.shape[-1] != self.p:
             raise ValueError(f"x must have shape (..., {self.p}), not {tuple(x.shape)}.")
-        x = self._as_floats(x.to(self.device))
+        x = self.as_floats(x.to(self.device))
         allowed = inside(x, self.support)
         # A potential is never trusted outside the support, so it is not even called there.
         safe = torch.where(allowed, x, x.new_tensor(self._any_values))
-        return self._log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
+        return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
 
     def sample(self, n: int, seed: int | None = None, *, dtype: torch.dtype | None = None) -> Any:
         """Simulate n independent rows: a tensor, or a data frame if the model was fitted to one."""
-        rows = self._simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
+        rows = self.simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
         if self.names is None:
             return rows.to(self.device, dtype or torch.get_default_dtype())
         import pandas as pd
 
-        columns = decode_columns(rows.to(dtype or torch.float64).numpy(), self._schema)
+        columns = decode_columns(rows.to(dtype or torch.float64).numpy(), self.schema)
         return pd.DataFrame(dict(enumerate(columns))).set_axis(list(self.names), axis=1)
 
     def covariance(self) -> Tensor:
         """The (p, p) float64 covariance matrix: a closed form where one is known, else from simulation."""
-        if type(self)._covariance is Model._covariance:
+        if type(self).covariance_entries is Model.covariance_entries:
             return self._simulated_covariance.to(self.device, copy=True)
-        return torch.as_tensor(self._covariance(*np.indices((self.p, self.p))), device=self.device)
+        return torch.as_tensor(self.covariance_entries(*np.indices((self.p, self.p))), device=self.device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `torchmetro.load` reads."""
-        from .storage import save
-
         save(self, path)
 
     def __repr__(self) -> str:
@@ -112,79 +112,97 @@ class Model(nn.Module):
     def extra_repr(self) -> str:
         return f"p={self.p}"
 
-    # What a family implements.
+    # The contract: what a family implements, and all that the other layers ask of a model.
 
-    def _log_prob(self, x: Tensor) -> Tensor:
-        """(..., p) -> (...), for float32 or float64 values inside the supports."""
-        raise NotImplementedError
-
-    def _edges(self) -> np.ndarray:
-        """The graph's edges as an (E, 2) int64 array. Repeats are allowed, loops are not."""
-        raise NotImplementedError
-
-    def _factors(self) -> Sequence[Factor] | None:
-        """The terms that sum to `_log_prob`, or None for a black box."""
+    def factorise(self) -> Sequence[Factor] | None:
+        """The terms of the log-density, or None if it has none and defines the next two methods instead."""
         return None
 
-    def _simulate(self, n: int, rng: torch.Generator) -> Tensor:
-        """(n, p) float64 rows on the CPU."""
+    def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        """(..., p) -> (...), for float32 or float64 values inside the supports."""
+        return sum((factor.terms(x).sum(-1) for factor in self._all_factors()), x.new_zeros(x.shape[:-1]))
+
+    def graph_edges(self) -> np.ndarray:
+        """The graph's edges as an (E, 2) int64 array. Repeats are allowed, loops are not."""
+        edges = [np.empty((0, 2), np.int64)]
+        for factor in self._all_factors():
+            cliques = factor.variables.cpu().numpy()
+            edges += [cliques[:, pair] for pair in combinations(range(cliques.shape[1]), 2)]
+        return np.concatenate(edges)
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        """(n, p) float64 rows on the CPU, with `rng` as the only source of chance."""
         raise NotImplementedError
 
-    def _log_normaliser(self) -> float:
-        """The logarithm of the total mass of `_log_prob`."""
+    def make_engine(self, request: EngineRequest) -> Engine:
+        """What draws this model's knockoffs: the sweep, unless the family knows a better way."""
+        return request.sweep(self)
+
+    def log_normaliser(self) -> float:
+        """The logarithm of the total mass of `log_prob`. Only mixtures and `fit` need it."""
         raise NotImplementedError
 
-    def _arguments(self) -> dict[str, Any]:
-        """Keyword arguments that rebuild this model, for saving it."""
+    def saved_arguments(self) -> dict[str, Any]:
+        """The keyword arguments from which `from_saved` rebuilds this model. Only `save` needs them."""
         raise NotImplementedError
 
     @classmethod
-    def _from_arguments(cls, **arguments: Any) -> Self:
+    def from_saved(cls, **arguments: Any) -> Self:
+        """The model that gave these `saved_arguments`."""
         return cls(**arguments)
 
-    # Tuning. It comes from the model alone, never from the rows being sampled.
+    # Tuning comes from the model alone, never from the rows being sampled. Override it with closed forms.
 
-    def _pilot(self) -> Tensor:
-        """Some thousand simulated rows (float64, CPU), the same every time. They need not mix perfectly."""
+    def pilot(self) -> Tensor:
+        """Some thousand simulated rows (float64, CPU), the same every time. Never write to them."""
         return self._pilot_rows
 
-    def _scales(self) -> Scales:
+    def tuning_scales(self) -> Scales:
+        """The rough location and spread of each variable; by default the pilot's."""
         return self._pilot_scales
 
-    def _mean(self) -> Tensor:
-        """(p,) float64 on the CPU."""
-        return self._scales().mean
+    def covariance_entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The covariance of variable `first[i]` with `second[i]`; by default the pilot's."""
+        return pair_covariances(self.pilot(), first, second)
 
-    def _covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The covariance of variable first[i] with second[i], for index arrays of one shape."""
-        return pair_covariances(self._pilot(), first, second)
+    def as_floats(self, x: Tensor) -> Tensor:
+        """A (..., p) table in the type to compute in: float32 only if that holds it and the supports."""
+        return with_exact_states(x, self._rounded) if self._rounded else x.to(working_dtype(x))
+
+    def _all_factors(self) -> Sequence[Factor]:
+        if (factors := self.factorise()) is None:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define factorise, or unchecked_log_prob and graph_edges."
+            )
+        return factors
 
     # Caches are plain attributes, so they are copied and pickled with the model and stay on the CPU.
 
     @cached_property
     def _pilot_rows(self) -> Tensor:
         with roughly():
-            return self._simulate(min(4096, max(64, _PILOT_CELLS // self.p)), generator(0, "pilot"))
+            return self.simulate(min(4096, max(64, _PILOT_CELLS // self.p)), generator(0, "pilot"))
 
     @cached_property
     def _pilot_scales(self) -> Scales:
         continuous = torch.tensor([isinstance(support, Real) for support in self.support])
-        return estimate_scales(self._pilot(), self._edges(), continuous)
+        return estimate_scales(self.pilot(), self.graph_edges(), continuous)
 
     @cached_property
     def _simulated_covariance(self) -> Tensor:
         # With fewer rows than a multiple of p, the smallest eigenvalues would come out far too small.
         n = max(10 * self.p, min(100_000, 8 * _PILOT_CELLS // self.p))
-        return torch.cov(self._simulate(n, generator(0, "covariance")).T).reshape(self.p, self.p)
-
-    def _as_floats(self, x: Tensor) -> Tensor:
-        """A (..., p) table in the type to compute in: float32 only if that holds it and the supports."""
-        return with_exact_states(x, self._rounded) if self._rounded else x.to(working_dtype(x))
+        return torch.cov(self.simulate(n, generator(0, "covariance")).T).reshape(self.p, self.p)
 
     @cached_property
-    def _rounded(self) -> dict[Finite, list[int]]:
+    def _rounded(self) -> Rounded:
         return rounded_in_float32(self.support)
 
     @cached_property
     def _any_values(self) -> list[float]:
         return [some_value(support) for support in self.support]
+
+
+def on_device(model: AnyModel, device: torch.device) -> AnyModel:
+    """`model` if it is there already, else a copy: the user's own stays where it is."""
+    return model if all(b.device == device for b in model.buffers()) else copy.deepcopy(model).to(device)

@@ -1,19 +1,13 @@
-"""Densities written as a sum of log-potentials over cliques."""
+"""Log-potentials over cliques: given as functions, or read from tables."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-
-from .base import Model
-from .simulation.general import run_chains
-from .simulation.junction import log_normaliser, simulate_exactly
-from .support import Support
 
 
 class Factor(nn.Module):
@@ -62,14 +56,14 @@ class Factor(nn.Module):
     def extra_repr(self) -> str:
         return f"{len(self.variables)} cliques of {self.variables.shape[1]}"
 
-    def _terms(self, x: Tensor) -> Tensor:
+    def terms(self, x: Tensor) -> Tensor:
         """(..., p) -> (..., F), the log-potential of each clique."""
         values = [
             x.index_select(-1, column) if run is None else x[..., run].clone()
             for column, run in zip(self.variables.T, self._runs, strict=True)
         ]
         params = [param.to(x.dtype) if param.is_floating_point() else param for param in self.params]
-        return self._call(values, params, values[0].shape)
+        return self.evaluate(values, params, values[0].shape)
 
     def _in_dtype(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         """The log-potential; if it is a module, with its own tensors lent in the dtype of the values."""
@@ -82,7 +76,7 @@ class Factor(nn.Module):
         }
         return (lambda *values: torch.func.functional_call(module, cast, values)) if cast else module
 
-    def _call(self, values: Sequence[Tensor], params: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+    def evaluate(self, values: Sequence[Tensor], params: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
         """The log-potential, checked to broadcast to `shape` without having lost an axis."""
         try:
             result = self._in_dtype(values[0].dtype)(*values, *params)
@@ -110,47 +104,6 @@ class Factor(nn.Module):
         return result.to(values[0].dtype).expand(*shape)
 
 
-class FactorGraph(Model):
-    """The density whose logarithm is the sum of `factors`. A log-potential of -inf is a hard constraint."""
-
-    def __init__(
-        self, p: int, factors: Sequence[Factor], support: Support | Sequence[Support] | None = None
-    ) -> None:
-        super().__init__(p, support)
-        factors = [factors] if isinstance(factors, Factor) else list(factors)
-        for i, factor in enumerate(factors):
-            if not isinstance(factor, Factor):
-                raise TypeError(f"factors[{i}] is a {type(factor).__name__}; wrap it in torchmetro.Factor.")
-            stray = factor.variables[(factor.variables < 0) | (factor.variables >= self.p)]
-            if len(stray):
-                raise ValueError(f"factors[{i}] names variable {int(stray[0])}; they run from 0 to {p - 1}.")
-        self.factors = nn.ModuleList(factors)
-
-    def _factors(self) -> Sequence[Factor]:
-        return [factor for factor in self.factors if isinstance(factor, Factor) and len(factor.variables)]
-
-    def _log_prob(self, x: Tensor) -> Tensor:
-        return sum((factor._terms(x).sum(-1) for factor in self._factors()), x.new_zeros(x.shape[:-1]))
-
-    def _edges(self) -> np.ndarray:
-        edges = [np.empty((0, 2), np.int64)]
-        for factor in self._factors():
-            cliques = factor.variables.cpu().numpy()
-            edges += [cliques[:, pair] for pair in combinations(range(cliques.shape[1]), 2)]
-        return np.concatenate(edges)
-
-    def _simulate(self, n: int, rng: torch.Generator) -> Tensor:
-        rows = simulate_exactly(self, n, rng)
-        return self._run_chains(n, rng) if rows is None else rows
-
-    def _run_chains(self, n: int, rng: torch.Generator) -> Tensor:
-        """`_simulate` where no exact draw is affordable."""
-        return run_chains(self, n, rng)
-
-    def _log_normaliser(self) -> float:
-        return log_normaliser(self)
-
-
 def _as_tensor(values: Any) -> Tensor:
     """A private copy: float64 for floats."""
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
@@ -160,3 +113,35 @@ def _as_tensor(values: Any) -> Tensor:
 def _as_slice(column: Tensor) -> slice | None:
     consecutive = len(column) and bool((column.diff() == 1).all())
     return slice(int(column[0]), int(column[-1]) + 1) if consecutive else None
+
+
+class Lookup(nn.Module):
+    """Many tables laid end to end. Called with k codes, a table's offset, and its first k - 1 strides."""
+
+    table: Tensor
+
+    def __init__(self, table: np.ndarray) -> None:
+        super().__init__()
+        self.register_buffer("table", torch.tensor(table, dtype=torch.float64))
+
+    def forward(self, *arguments: Tensor) -> Tensor:
+        k = len(arguments) // 2
+        codes, (offset, *strides) = arguments[:k], arguments[k:]
+        whole = torch.int32 if len(self.table) < 2**31 else torch.int64
+        index = offset.to(whole)
+        for code, stride in zip(codes[:-1], strides, strict=True):
+            index = index + code.to(whole) * stride.to(whole)
+        index = index + codes[-1].to(whole)
+        dtype = codes[0].dtype
+        table = self.table.to(dtype) if len(self.table) < index.numel() else self.table
+        return table.index_select(0, index.reshape(-1)).view(index.shape).to(dtype)
+
+
+def table_factor(variables: Any, tables: np.ndarray | Sequence[np.ndarray]) -> Factor:
+    """The factor whose log-potential on clique i is `tables[i][codes]`. Tables may differ in shape."""
+    if isinstance(tables, np.ndarray):
+        shapes, flat = np.tile(tables.shape[1:], (len(tables), 1)), tables.ravel()
+    else:
+        shapes, flat = np.array([t.shape for t in tables]), np.concatenate([np.ravel(t) for t in tables])
+    sizes, *strides = shapes[:, ::-1].cumprod(1).T[::-1]
+    return Factor(variables, Lookup(flat), sizes.cumsum() - sizes, *strides)

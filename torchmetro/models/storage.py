@@ -11,34 +11,48 @@ import hashlib
 import json
 import math
 import os
-import secrets
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tables import Schema, describe_column
-from .base import Model
-from .network_report import FitReport
+from ..data.atomic import whole_file
+from ..data.tables import Schema, describe_column
+from .report import FitReport
 from .support import Finite, Integers, Real
 
+
+@runtime_checkable
+class Storable(Protocol):
+    """The part of a model that files see."""
+
+    p: int
+    schema: Schema
+    fit_report: FitReport | None
+
+    def saved_arguments(self) -> dict[str, Any]: ...
+
+    @classmethod
+    def from_saved(cls, **arguments: Any) -> Storable: ...
+
+
 _VERSION = 1
-_FAMILIES: dict[str, type[Model]] = {}
-_Family = TypeVar("_Family", bound=type[Model])
+_FAMILIES: dict[str, type[Storable]] = {}
+_StorableType = TypeVar("_StorableType", bound=type[Storable])
 Arrays = dict[str, np.ndarray]
 
 
-def register(family: _Family) -> _Family:
-    """Let files name this class. Its name and its `_arguments` become part of the format."""
+def register(family: _StorableType) -> _StorableType:
+    """Let files name this class. Its name and its `saved_arguments` become part of the format."""
     if _FAMILIES.setdefault(family.__name__, family) is not family:
         raise ValueError(f"Two model families are called {family.__name__}.")
     return family
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
+def save(model: Storable, path: str | os.PathLike[str]) -> None:
     """Write `model` under a temporary name and rename it, so that `path` is never half-written."""
     from safetensors.numpy import save as serialise
 
@@ -47,26 +61,19 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot save the model to {path}, which is not a regular file. Give a file name.")
-    temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(temporary, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
+        with whole_file(target) as stream:
+            stream.write(content)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         reason = f"the disk is full and the file needs {len(content):,} bytes" if full else error.strerror
         raise OSError(
             error.errno, f"Cannot save the model to {path}: {reason}. Nothing was changed."
         ) from None
-    finally:
-        if os.path.exists(temporary):
-            temporary.unlink()
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `model.save` wrote, onto the CPU. No code in the file is run."""
+def read_model(path: str | os.PathLike[str]) -> Storable:
+    """What `save` wrote, if its family has been registered."""
     from safetensors import SafetensorError, safe_open
 
     with open(path, "rb") as raw:
@@ -96,12 +103,12 @@ def load(path: str | os.PathLike[str]) -> Model:
         model = _decode(json.loads(text), arrays)
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{path} does not hold a model that this release can build: {error}") from None
-    if not isinstance(model, Model):
+    if not isinstance(model, Storable):
         raise ValueError(foreign)
     return model
 
 
-def describe(model: Model) -> tuple[str, Arrays]:
+def describe(model: Storable) -> tuple[str, Arrays]:
     """The model as JSON and arrays. Raises TypeError if it cannot be stored."""
     arrays: Arrays = {}
     return json.dumps(_encode(model, arrays), separators=(",", ":"), allow_nan=False), arrays
@@ -139,26 +146,26 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         return {"real" if isinstance(value, Real) else "integers": _encode([value.low, value.high], arrays)}
     if isinstance(value, Finite):
         return {"finite": list(value.values)}
-    if isinstance(value, Model):
+    if isinstance(value, Storable):
         return {"model": _encode_model(value, arrays)}
     raise TypeError(f"A {type(value).__name__} cannot be saved in a model file.")
 
 
-def _encode_model(model: Model, arrays: Arrays) -> dict[str, Any]:
+def _encode_model(model: Storable, arrays: Arrays) -> dict[str, Any]:
     family = type(model).__name__
     if _FAMILIES.get(family) is not type(model):
         raise TypeError(
             f"A {family} cannot be saved: it is defined by your own code, and model files hold none. Only "
             "built-in and fitted models can be. Keep the code that builds it, or pickle it."
         )
-    names, categories = model._schema.names, model._schema.categories
+    names, categories = model.schema.names, model.schema.categories
     _check_labels("The column name", names or ())
     for j, labels in enumerate(categories):
         if labels:
             _check_labels(f"In {describe_column(j, names)}, the category", labels)
     return {
         "family": family,
-        "arguments": {name: _encode(value, arrays) for name, value in model._arguments().items()},
+        "arguments": {name: _encode(value, arrays) for name, value in model.saved_arguments().items()},
         "names": _encode(names, arrays),
         "categories": _encode(categories if any(categories) else None, arrays),
         **({"fit_report": _encode(model.fit_report.to_json(), arrays)} if model.fit_report else {}),
@@ -201,13 +208,13 @@ def _decode(tree: Any, arrays: Arrays) -> Any:
     return readers[kind](_decode(content, arrays))
 
 
-def _decode_model(tree: dict[str, Any], arrays: Arrays) -> Model:
+def _decode_model(tree: dict[str, Any], arrays: Arrays) -> Storable:
     if tree["family"] not in _FAMILIES:
         raise ValueError(f"the family {tree['family']!r} is unknown. A newer torchmetro may have it.")
     arguments = {name: _decode(value, arrays) for name, value in tree["arguments"].items()}
-    model = _FAMILIES[tree["family"]]._from_arguments(**arguments)
+    model = _FAMILIES[tree["family"]].from_saved(**arguments)
     names, categories = _decode(tree["names"], arrays), _decode(tree["categories"], arrays)
-    model._schema = Schema(names, categories or (None,) * model.p)
+    model.schema = Schema(names, categories or (None,) * model.p)
     if "fit_report" in tree:
         model.fit_report = FitReport.from_json(_decode(tree["fit_report"], arrays))
     return model

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -94,6 +95,7 @@ class Finite:
 
 
 Support = Real | Integers | Finite
+Rounded = list[tuple[tuple[float, ...], list[int]]]  # exact values, and the variables that have them
 
 
 def states(support: Support) -> tuple[float, ...]:
@@ -136,21 +138,21 @@ def by_support(supports: Sequence[Support]) -> dict[Support, list[int]]:
     return variables
 
 
-def rounded_in_float32(supports: Sequence[Support]) -> dict[Finite, list[int]]:
-    """The finite supports with a value that float32 rounds, such as 0.1, and their variables."""
-    return {
-        support: variables
+def rounded_in_float32(supports: Sequence[Support], *, ends: bool = False) -> Rounded:
+    """The finite supports' values, and with `ends` the others' ends, where float32 rounds one, as 0.1."""
+    listed = (
+        (support.values if isinstance(support, Finite) else (support.low, support.high), variables)
         for support, variables in by_support(supports).items()
-        if isinstance(support, Finite)
-        and torch.tensor(support.values, dtype=torch.float32).tolist() != list(support.values)
-    }
+        if ends or isinstance(support, Finite)
+    )
+    return [pair for pair in listed if torch.tensor(pair[0], dtype=torch.float32).tolist() != list(pair[0])]
 
 
-def with_exact_states(x: Tensor, rounded: dict[Finite, list[int]]) -> Tensor:
-    """A float64 copy of the (..., p) tensor, with float32's rounding of those supports' values undone."""
+def with_exact_states(x: Tensor, rounded: Rounded) -> Tensor:
+    """A float64 copy of the (..., p) tensor, with float32's rounding of those values undone."""
     x = x.to(torch.float64, copy=True)
-    for support, variables in rounded.items():
-        values, given = x.new_tensor(support.values), x[..., variables].contiguous()
+    for exact, variables in rounded:
+        values, given = x.new_tensor(exact), x[..., variables].contiguous()
         nearest = values[torch.bucketize(given, (values[1:] + values[:-1]) / 2)]
         x[..., variables] = torch.where(given == nearest.float(), nearest, given)
     return x
@@ -174,3 +176,26 @@ def inside(x: Tensor, supports: Sequence[Support], *, interior: bool = False) ->
     for support, variables in alike.items():
         result[..., variables] = test(support, x[..., variables])
     return result
+
+
+def dtype_holds(dtype: np.dtype, support: Support, bfloat: bool) -> bool:
+    """Whether a column of this dtype (or of bfloat16) can store every value of the support."""
+    if isinstance(support, Real):
+        return dtype.kind == "f"
+    if dtype.kind == "f":
+        floats = torch.bfloat16 if bfloat else getattr(torch, f"float{min(64, 8 * dtype.itemsize)}")
+        if isinstance(support, Integers):
+            # An endless support is taken on trust in a type that counts into the millions.
+            ends = [
+                abs(end) for end in (support.low, support.high) if dtype.itemsize < 4 or math.isfinite(end)
+            ]
+            return max(ends, default=0) <= 2 / torch.finfo(floats).eps
+        held = torch.tensor(support.values, dtype=torch.float64).to(floats).double().tolist()
+        exact_enough = all(a == b or not b.is_integer() for a, b in zip(held, support.values, strict=True))
+        return exact_enough and len(set(held)) == support.size
+    if isinstance(support, Finite) and not all(value.is_integer() for value in support.values):
+        return False
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    if dtype.itemsize >= 4:  # room enough for any count that a model could reach
+        return low < 0 or support.low >= 0
+    return bool(low <= support.low and support.high <= high)

@@ -1,7 +1,8 @@
-"""Rough moments of a model from simulated rows, without any p x p matrix."""
+"""Rough moments of a model from a short simulation, without any p x p matrix."""
 
-from __future__ import annotations
-
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from torch import Tensor
 
 _CELLS = 2**20  # in one temporary
 _MOST_REGRESSORS = 32
+# Whether Markov chains may stop early. Not an argument, because
+# it must reach the components of any model that is built from others.
+ROUGH = ContextVar("rough", default=False)
 
 
 class Scales(NamedTuple):
@@ -65,3 +69,13 @@ def _strongest_neighbours(standard: Tensor, edges: np.ndarray, most: int) -> tup
         rank = np.arange(len(column)) - (degree.cumsum() - degree)[column]
         neighbour = neighbour[order][rank < most]
     return neighbour, np.minimum(degree, most)
+
+
+@contextmanager
+def roughly() -> Iterator[None]:
+    """Within this, chains stop early and in silence: their rows only tune proposals."""
+    token = ROUGH.set(True)
+    try:
+        yield
+    finally:
+        ROUGH.reset(token)

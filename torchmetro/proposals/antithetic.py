@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import fraction, whole_number
+from ..data.checks import fraction, whole_number
 from ..models.support import Real, Support
 from . import decisions
-from .base import Kernel, Proposal, Setting, Step
+from .base import JunctionTree, Kernel, Proposal, Step
 from .multiple_try import MultipleTry
 from .scip import SCIP, SupportKernel, count_states
 from .strength import StrengthSearch
@@ -32,30 +32,30 @@ class Antithetic(Proposal):
         self.strength = None if strength is None else fraction("strength", strength, zero=True, one=True)
         self.points = whole_number("points", points, 2)
 
-    def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
+    def assign(self, tree: JunctionTree) -> list[tuple[Proposal, np.ndarray]]:
         groups: dict[bool, Proposal] = {True: SCIP(), False: MultipleTry(max(1, self.points // 4))}
-        shares = setting.split(
-            setting.elimination.order,
+        parts = tree.split(
+            tree.elimination.order,
             lambda s: self if len(s) == 1 else groups[count_states(s) <= self.points],
         )
-        return list(shares.items())
+        return list(parts.items())
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         return int(min(self.points, count_states(supports)))
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        search = StrengthSearch(setting.model.p, setting.columns(units)) if self.strength is None else None
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
+        search = StrengthSearch(tree.model.p, tree.columns(units)) if self.strength is None else None
         kernels: list[Kernel] = []
-        shares = setting.split(units, lambda s: (min(s[0].size, self.points + 1), isinstance(s[0], Real)))
-        for (states, _), share in shares.items():
+        parts = tree.split(units, lambda s: (min(s[0].size, self.points + 1), isinstance(s[0], Real)))
+        for (states, _), part in parts.items():
             whole = states <= self.points
             if self.strength == 0:
                 kernels.append(
-                    (SupportKernel if whole else TileKernel)(setting, share, int(min(states, self.points)))
+                    (SupportKernel if whole else TileKernel)(tree, part, int(min(states, self.points)))
                 )
                 continue
-            kernel = (_WholeSupport if whole else _Tile)(setting, share, int(min(states, self.points)))
-            kernel.tune(setting, self.strength, search)
+            kernel = (_WholeSupport if whole else _Tile)(tree, part, int(min(states, self.points)))
+            kernel.tune(tree, self.strength, search)
             kernels.append(kernel)
         return kernels
 
@@ -66,17 +66,17 @@ class _Mirroring(Kernel):
     uniforms = 2
     strength: Tensor
 
-    def tune(self, setting: Setting, strength: float | None, search: StrengthSearch | None) -> None:
-        self.copies, self.search = setting.copies, search
-        first = search.strength if search else np.full(setting.model.p, strength)
+    def tune(self, tree: JunctionTree, strength: float | None, search: StrengthSearch | None) -> None:
+        self.copies, self.search = tree.copies, search
+        first = search.strength if search else np.full(tree.model.p, strength)
         self.keep("strength", np.tile(first, self.copies))
 
     def rows_wanted(self) -> int:
         return self.search.rows_wanted if self.search else 0
 
-    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> None:
+    def adapt(self, iteration: int, pilot: Tensor, knockoffs: Tensor) -> None:
         if self.search:
-            self.keep("strength", np.tile(self.search.learn(lesson, pilot, knockoffs), self.copies))
+            self.keep("strength", np.tile(self.search.adapt(iteration, pilot, knockoffs), self.copies))
 
     def extras(self, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
         strength = self.strength[columns]

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._noise import Draws
+from ..data.noise import Draws
 from ..graph.elimination import Elimination
 from ..models.base import Model
 from ..models.support import Support
@@ -28,7 +28,7 @@ K = TypeVar("K")
 
 
 @dataclass(frozen=True)
-class Setting:
+class JunctionTree:
     """All that a proposal may tune itself on. The rows to be sampled are not part of it."""
 
     model: Model
@@ -51,10 +51,10 @@ class Setting:
     def split(self, units: np.ndarray, key: Callable[[tuple[Support, ...]], K]) -> dict[K, np.ndarray]:
         """`units`, shared out by a function of their supports."""
         kinds = self.kinds[units]
-        shares: dict[K, list[int]] = {}
+        parts: dict[K, list[int]] = {}
         for kind, first in zip(*np.unique(kinds, return_index=True), strict=True):
-            shares.setdefault(key(self.supports(units[first])), []).append(kind)
-        return {value: units[np.isin(kinds, share)] for value, share in shares.items()}
+            parts.setdefault(key(self.supports(units[first])), []).append(kind)
+        return {value: units[np.isin(kinds, part)] for value, part in parts.items()}
 
 
 class Lattice(NamedTuple):
@@ -108,10 +108,10 @@ class Kernel(nn.Module):
         self.register_buffer(name, torch.as_tensor(values, dtype=torch.float64)[:, None])
 
     def rows_wanted(self) -> int:
-        """How many simulated rows it would like to `learn` from next; 0 once it is tuned."""
+        """How many simulated rows it would like to `adapt` on next; 0 once it is tuned."""
         return 0
 
-    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> None:
+    def adapt(self, iteration: int, pilot: Tensor, knockoffs: Tensor) -> None:
         """Tune the buffers, given (rows, p) simulated rows and their knockoffs under the present tuning."""
 
     def begin(self, x: Tensor, draws: Draws) -> Any:
@@ -145,15 +145,15 @@ class Kernel(nn.Module):
 class Proposal:
     """How a variable moves to its knockoff. To write your own, subclass `MetropolisHastings`."""
 
-    def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
+    def assign(self, tree: JunctionTree) -> list[tuple[Proposal, np.ndarray]]:
         """Which proposal moves which units."""
-        return [(self, setting.elimination.order)]
+        return [(self, tree.elimination.order)]
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         """The largest lattice that a unit with these supports may get. Raises if it cannot be moved."""
         raise NotImplementedError
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
         """Kernels that share out `units`."""
         raise NotImplementedError
 

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import whole_number
-from .._noise import Draws
+from ..data.checks import whole_number
+from ..data.noise import Draws
+from ..graph.adjacency import heaviest_forest
 from ..models.support import Support
 from . import decisions
-from .base import Kernel, Lattice, Proposal, Setting, Step
+from .base import JunctionTree, Kernel, Lattice, Proposal, Step
 from .coordinates import Coordinates
 from .metropolis import accept_or_reject
 from .scip import SCIP, RedrawKernel, count_states
@@ -35,13 +34,11 @@ class BlockProposal(Proposal):
     def __init__(self, points: int = 8) -> None:
         self.points = whole_number("points", points, 2)
 
-    def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
-        shares = setting.split(
-            setting.elimination.order, lambda supports: count_states(supports) <= self.points
-        )
-        return [(SCIP() if small else self, units) for small, units in shares.items()]
+    def assign(self, tree: JunctionTree) -> list[tuple[Proposal, np.ndarray]]:
+        parts = tree.split(tree.elimination.order, lambda supports: count_states(supports) <= self.points)
+        return [(SCIP() if small else self, units) for small, units in parts.items()]
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         for support in supports:
             if support.size > MOST_STATES:
                 raise ValueError(
@@ -50,8 +47,8 @@ class BlockProposal(Proposal):
                 )
         return int(min(self.points, count_states(supports)))
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        return [_BlockKernel(setting, units, self.points)]
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
+        return [_BlockKernel(tree, units, self.points)]
 
 
 class _BlockKernel(RedrawKernel):
@@ -60,17 +57,17 @@ class _BlockKernel(RedrawKernel):
     places: Tensor  # each column's place in `columns`
     laws: Tensor  # (states, columns * states): of each column, given each state of its parent
 
-    def __init__(self, setting: Setting, units: np.ndarray, size: int) -> None:
+    def __init__(self, tree: JunctionTree, units: np.ndarray, size: int) -> None:
         super().__init__(units, size)
-        self.line = Coordinates(setting, units)
+        self.coords = Coordinates(tree, units)
         self.footprint = 4 * size
-        p = setting.model.p
-        ranks = (self.line.of(setting.model._pilot().T, torch.arange(p)) - self.line.low[:p]).numpy()
-        sizes = (self.line.high - self.line.low + 1)[:, 0].numpy()
+        p = tree.model.p
+        ranks = (self.coords.of(tree.model.pilot().T, torch.arange(p)) - self.coords.low[:p]).numpy()
+        sizes = (self.coords.high - self.coords.low + 1)[:, 0].numpy()
 
         entries = []
         for unit in units:
-            members = setting.columns(unit)
+            members = tree.columns(unit)
             depths, parents = _spanning_tree(ranks[members % p])
             entries.append(np.stack([depths, members, members[parents]]))
         table = np.concatenate(entries, 1)
@@ -91,9 +88,9 @@ class _BlockKernel(RedrawKernel):
         self.register_buffer("laws", torch.from_numpy(np.concatenate(laws).T.copy()))
 
     def begin(self, x: Tensor, draws: Draws) -> Lattice:
-        states, low = len(self.laws), self.line.low[self.columns]
+        states, low = len(self.laws), self.coords.low[self.columns]
         ranks = x.new_zeros(len(self.columns), self.size, x.shape[1])
-        ranks[:, 0] = self.line.of(x.index_select(0, self.columns), self.columns) - low
+        ranks[:, 0] = self.coords.of(x.index_select(0, self.columns), self.columns) - low
         uniforms = torch.stack(
             [draws.uniform(f"candidate {i}", self.columns) for i in range(1, self.size)], 1
         )
@@ -106,7 +103,7 @@ class _BlockKernel(RedrawKernel):
                 count, -1, x.shape[1]
             )
         chance = self.laws[ranks.long(), ranks[self.parents].long().add_(first_law)]
-        values = self.line.values(ranks.transpose(0, 1) + low, self.columns)
+        values = self.coords.values(ranks.transpose(0, 1) + low, self.columns)
         return Lattice(values, chance.log_().neg_().transpose(0, 1))
 
     def lattice(self, state: Lattice, columns: Tensor) -> Lattice:
@@ -121,18 +118,15 @@ class _BlockKernel(RedrawKernel):
 
 def _spanning_tree(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each column's depth and parent in the tree of strongest correlations, grown from the most central."""
+    from scipy.sparse.csgraph import dijkstra
+
     centred = ranks - ranks.mean(1, keepdims=True)
     centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
     strength = np.abs(centred @ centred.T)
     root = int(strength.sum(1).argmax())
-    depths, parents = np.zeros(len(ranks), np.int64), np.full(len(ranks), root)
-    outside, best = np.arange(len(ranks)) != root, strength[root].copy()
-    while outside.any():
-        column = int(np.where(outside, best, -math.inf).argmax())
-        outside[column], depths[column] = False, depths[parents[column]] + 1
-        closer = outside & (strength[column] > best)
-        best[closer], parents[closer] = strength[column, closer], column
-    return depths, parents
+    depths, parents = dijkstra(heaviest_forest(strength), False, root, True, unweighted=True)
+    # A constant column is joined to nothing, and hangs from the root.
+    return np.where(np.isinf(depths), 1, depths).astype(np.int64), np.where(parents < 0, root, parents)
 
 
 def _conditional_law(child: np.ndarray, parent: np.ndarray | None, size: int, states: int) -> np.ndarray:

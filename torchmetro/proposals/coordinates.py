@@ -1,6 +1,4 @@
-"""The line along which a variable steps: its values if it is real, their ranks if it is discrete."""
-
-from __future__ import annotations
+"""The coordinates in which a variable steps: its values if it is real, their ranks if it is discrete."""
 
 import math
 from typing import Any
@@ -10,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.support import Finite, Real, Support, by_support
-from .base import Lattice, Setting
+from .base import JunctionTree, Lattice
 from .decisions import below
 
 
@@ -30,11 +28,11 @@ class Coordinates(nn.Module):
     listed: Tensor
     listing: Tensor
 
-    def __init__(self, setting: Setting, units: np.ndarray) -> None:
+    def __init__(self, tree: JunctionTree, units: np.ndarray) -> None:
         super().__init__()
-        model = setting.model
+        model = tree.model
         used = np.zeros(model.p, bool)
-        used[setting.columns(units) % model.p] = True
+        used[tree.columns(units) % model.p] = True
         supports = {
             s: variables for s, variables in by_support(model.support).items() if used[variables].any()
         }
@@ -43,7 +41,7 @@ class Coordinates(nn.Module):
         table = np.tile([-math.inf, math.inf, 0, 0, 1, -1], (model.p, 1))
         for support, variables in supports.items():
             table[variables] = _describe(support, uneven)
-        *floats, listing = torch.from_numpy(np.tile(table, (setting.copies, 1)).T.copy())
+        *floats, listing = torch.from_numpy(np.tile(table, (tree.copies, 1)).T.copy())
         for name, values in zip(("low", "high", "discrete", "origin", "gap"), floats, strict=True):
             self.register_buffer(name, values[:, None])
         longest = max((len(s.values) for s in uneven), default=0)
@@ -54,21 +52,20 @@ class Coordinates(nn.Module):
         self.bounded = bool(np.isfinite(table[used, :2]).any())
         self._scaled = bool((table[used, 3:5] != (0, 1)).any())
 
-    def per_column(self, name: str, given: Any, setting: Setting) -> Tensor:
+    def per_column(self, name: str, given: Any, tree: JunctionTree) -> Tensor:
         """A user's positive number, or one per variable, as an (all columns,) tensor."""
         values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
-        if values.shape not in ((), (setting.model.p,)):
+        if values.shape not in ((), (tree.model.p,)):
             raise ValueError(f"{name} has shape {tuple(values.shape)}. Give one number, or one per variable.")
-        return values.expand(setting.model.p).repeat(setting.copies)
+        return values.expand(tree.model.p).repeat(tree.copies)
 
-    def spread(self, setting: Setting) -> Tensor:
+    def spread(self, tree: JunctionTree) -> Tensor:
         """Each column's standard deviation given the others, in coordinates."""
         gaps = [
-            (s.high - s.low) / max(s.size - 1, 1) if isinstance(s, Finite) else 1
-            for s in setting.model.support
+            (s.high - s.low) / max(s.size - 1, 1) if isinstance(s, Finite) else 1 for s in tree.model.support
         ]
         gap = torch.tensor(gaps, dtype=torch.float64)
-        return (setting.model._scales().conditional_sd / gap.where(gap > 0, 1)).repeat(setting.copies)
+        return (tree.model.tuning_scales().conditional_sd / gap.where(gap > 0, 1)).repeat(tree.copies)
 
     def of(self, values: Tensor, columns: Tensor) -> Tensor:
         """The coordinates of (len(columns), rows) values. May return `values` itself."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import fraction
-from .._tables import describe_column
+from ..data.checks import fraction
+from ..data.tables import describe_column
 from ..gaussian.blocks import Entries, entries_of
 from ..gaussian.chordal import diagonal
 from ..gaussian.completion import complete
@@ -16,7 +16,7 @@ from ..gaussian.solvers import METHODS
 from ..gaussian.steps import Steps, factor_steps
 from ..models.base import Model
 from ..models.support import Real, Support
-from .base import Kernel, Proposal, Setting
+from .base import JunctionTree, Kernel, Proposal
 from .covariance_guided_kernel import GuidedKernel
 
 
@@ -48,11 +48,11 @@ class CovarianceGuided(Proposal):
             raise ValueError(f"s is negative in column {self.s.argmin()}. Use 0 to leave a column in place.")
         self.gamma = fraction("gamma", gamma, one=True)
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         return 2
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        model, order, copies = setting.model, setting.elimination.order, setting.copies
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
+        model, order, copies = tree.model, tree.elimination.order, tree.copies
         if len(units) != len(order):
             raise ValueError(
                 "CovarianceGuided proposes a whole row. It cannot share it with another proposal."
@@ -63,20 +63,19 @@ class CovarianceGuided(Proposal):
         # Discrete columns lead their group, so that the real ones can follow wherever rounding took them.
         real = [isinstance(support, Real) for support in model.support] * copies
         members = [
-            sorted((j for j in row if j >= 0), key=real.__getitem__)
-            for row in setting.members[order].tolist()
+            sorted((j for j in row if j >= 0), key=real.__getitem__) for row in tree.members[order].tolist()
         ]
         free = np.array([column for unit in members for column in unit])
-        rank = np.full(len(setting.members) + 1, -1)
+        rank = np.full(len(tree.members) + 1, -1)
         rank[order] = np.arange(len(order))
-        later = rank[setting.elimination.later[order]]
-        completion = complete(correlation, model._edges(), model.p, copies, members, later)
+        later = rank[tree.elimination.later[order]]
+        completion = complete(correlation, model.graph_edges(), model.p, copies, members, later)
 
         sd, inverse_sd = np.tile(sd, copies), np.tile(_reciprocal(sd), copies)
         s = self.s if isinstance(self.s, str) else (np.tile(self.s, copies) * inverse_sd**2)[free]
         steps = factor_steps(completion, free, np.repeat(rank[order], list(map(len, members))), s)
         steps = Steps(diagonal(sd[free]) @ steps.root, steps.mixing, steps.pull @ diagonal(inverse_sd))
-        return [GuidedKernel(setting, free, np.tile(mean, copies), steps, self.gamma)]
+        return [GuidedKernel(tree, free, np.tile(mean, copies), steps, self.gamma)]
 
     def _moments(self, model: Model) -> tuple[np.ndarray, np.ndarray, Entries]:
         """The mean, the standard deviations and the correlations."""
@@ -85,8 +84,8 @@ class CovarianceGuided(Proposal):
                 raise ValueError(
                     f"{name} has shape {given.shape}, but the model has {model.p} variables. Cover each once."
                 )
-        mean = model._mean().numpy() if self.mean is None else self.mean
-        covariance = model._covariance if self.covariance is None else entries_of(self.covariance)
+        mean = model.tuning_scales().mean.numpy() if self.mean is None else self.mean
+        covariance = model.covariance_entries if self.covariance is None else entries_of(self.covariance)
         sd = np.sqrt(covariance(np.arange(model.p), np.arange(model.p)))
         unknown = np.flatnonzero(~np.isfinite(mean + sd))
         if len(unknown):

@@ -1,7 +1,5 @@
 """Normal proposals rounded to a discrete support. A value's cell is all that rounds to it."""
 
-from __future__ import annotations
-
 import math
 
 import torch
@@ -14,25 +12,25 @@ _OPEN = 1e15  # the outer end of an outer cell: infinite in effect, and safe to 
 
 
 def round_normal(
-    line: Coordinates, columns: Tensor, x: Tensor, drift: Tensor, sd: Tensor, normal: Tensor
+    coords: Coordinates, columns: Tensor, x: Tensor, drift: Tensor, sd: Tensor, normal: Tensor
 ) -> Tensor:
     """The coordinate of the value nearest to x + drift + sd * normal."""
     move = (sd * normal).add_(drift)
-    low, high = line.low[columns], line.high[columns]
-    upper = line.of(x + move, columns).ceil().clamp_(low, high)
+    low, high = coords.low[columns], coords.high[columns]
+    upper = coords.of(x + move, columns).ceil().clamp_(low, high)
     lower = (upper - 1).clamp_(low, high)
     # Distances from x stay exact where x + move has lost digits.
-    twice_middle = (line.values(lower, columns) - x).add_(line.values(upper, columns) - x)
+    twice_middle = (coords.values(lower, columns) - x).add_(coords.values(upper, columns) - x)
     return below(twice_middle, move.mul_(2)).mul_(upper - lower).add_(lower)
 
 
-def cell_ends(line: Coordinates, columns: Tensor, coordinates: Tensor, sd: Tensor) -> Tensor:
+def cell_ends(coords: Coordinates, columns: Tensor, coordinates: Tensor, sd: Tensor) -> Tensor:
     """(2, *coordinates.shape): from each value to the ends of its cell, in units of sd * sqrt(2)."""
-    values, ends = line.values(coordinates, columns), []
+    values, ends = coords.values(coordinates, columns), []
     for side in (-1, 1):
-        beside = (coordinates + side).clamp_(line.low[columns], line.high[columns])
+        beside = (coordinates + side).clamp_(coords.low[columns], coords.high[columns])
         outermost = (beside - coordinates).sub_(side).mul_(-_OPEN)
-        ends.append((line.values(beside, columns) - values).div_(sd * math.sqrt(8)).add_(outermost))
+        ends.append((coords.values(beside, columns) - values).div_(sd * math.sqrt(8)).add_(outermost))
     return torch.stack(ends)
 
 

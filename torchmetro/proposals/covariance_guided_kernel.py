@@ -5,8 +5,6 @@ the later unit l stood at x*_l, column j would have needed the innovation e_j - 
 same proposal. Taking j's own unit for l gives the innovation of the reverse move.
 """
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._noise import Draws
+from ..data.noise import Draws
 from ..gaussian.chordal import sparse
 from ..gaussian.steps import Steps
 from ..models.support import Finite, Support
 from . import covariance_guided_cells as cells
 from . import decisions
-from .base import Lattice, Setting
+from .base import JunctionTree, Lattice
 from .coordinates import Coordinates
 from .covariance_guided_rows import SparseProduct
 from .metropolis import TwoPointKernel
@@ -38,7 +36,7 @@ class _Proposed(NamedTuple):
 
 
 class GuidedKernel(TwoPointKernel):
-    """Moves all the free units of a setting.
+    """Moves all the free units of a tree.
 
     Args:
         free: their columns, by place.
@@ -57,41 +55,41 @@ class GuidedKernel(TwoPointKernel):
     slots: Tensor
 
     def __init__(
-        self, setting: Setting, free: np.ndarray, mean: np.ndarray, steps: Steps, gamma: float
+        self, tree: JunctionTree, free: np.ndarray, mean: np.ndarray, steps: Steps, gamma: float
     ) -> None:
         from scipy.sparse import hstack
 
-        units = setting.elimination.order
+        units = tree.elimination.order
         super().__init__(units, gamma)
-        self.line = Coordinates(setting, units)
+        self.coords = Coordinates(tree, units)
         place = np.zeros(len(mean), np.int64)
         place[free] = np.arange(len(free))
-        for name, values in (("free", free), ("place", place), ("lead", place[setting.members[:, 0]])):
+        for name, values in (("free", free), ("place", place), ("lead", place[tree.members[:, 0]])):
             self.register_buffer(name, torch.from_numpy(values))
         self.keep("mean", mean)
         self.grouped = len(free) > len(units)
-        self._keep_shifts(setting, free, steps.mixing.tocoo())
+        self._keep_shifts(tree, free, steps.mixing.tocoo())
 
         moves = hstack([steps.mixing, -steps.pull], format="csr")
         self.moves, self.root = SparseProduct(moves), SparseProduct(steps.root)
         self.keep("reach", steps.root.diagonal())
         sd = steps.root.diagonal() * steps.mixing.diagonal()
         # A discrete column with s = 0 stays where it is, and needs no rounding.
-        rounded = (self.line.discrete[free, 0].numpy() > 0) & (sd > 0)
+        rounded = (self.coords.discrete[free, 0].numpy() > 0) & (sd > 0)
         self.any_rounded, self.all_rounded = bool(rounded.any()), bool(rounded.all())
         self.footprint = 8 + 8 * self.any_rounded + self.grouped * len(self.slots)
         if self.any_rounded:
             self.keep("rounded", rounded)
-            self.keep("real", 1 - self.line.discrete[free, 0])
+            self.keep("real", 1 - self.coords.discrete[free, 0])
             self.keep("sd", np.where(rounded, sd, 1))
             self.register_buffer("rounding", torch.from_numpy(np.flatnonzero(rounded)))
             self.drifts = _drifts(steps.root @ moves, rounded)
-            gap = np.array(list(map(_least_gap, setting.model.support)))[free % setting.model.p]
+            gap = np.array(list(map(_least_gap, tree.model.support)))[free % tree.model.p]
             self.precise = bool((sd > _NARROW_CELL * gap)[rounded].any())
 
-    def _keep_shifts(self, setting: Setting, free: np.ndarray, mixing: Any) -> None:
+    def _keep_shifts(self, tree: JunctionTree, free: np.ndarray, mixing: Any) -> None:
         """Sort the entries of `mixing` by the slot that their line's unit has in their column's bag."""
-        members, later = setting.members, setting.elimination.later
+        members, later = tree.members, tree.elimination.later
         unit_of = np.zeros(len(self.place), np.int64)
         unit_of[members[members >= 0]] = (members >= 0).nonzero()[0]
         own, other = unit_of[free[mixing.col]], unit_of[free[mixing.row]]
@@ -103,8 +101,8 @@ class GuidedKernel(TwoPointKernel):
             )
             return
         # Only the shifts that can be nonzero are worked out. Line 0 stands for all the others.
-        used, line = np.unique(slot * len(free) + mixing.col, return_inverse=True)
-        self.shifts = SparseProduct(sparse(weights, line + 1, mixing.row, (len(used) + 1, len(free))))
+        used, shift = np.unique(slot * len(free) + mixing.col, return_inverse=True)
+        self.shifts = SparseProduct(sparse(weights, shift + 1, mixing.row, (len(used) + 1, len(free))))
         lines = np.zeros(shape, np.int64)
         lines.flat[used] = np.arange(1, len(used) + 1)
         self.register_buffer("slots", torch.from_numpy(lines))
@@ -118,10 +116,10 @@ class GuidedKernel(TwoPointKernel):
             part.copy_(draws.normal("guided", columns))
         torch.sub(x, self.mean, out=source[count:])
         observed = x.index_select(0, self.free)
-        start, ends = self.line.of(observed, self.free), None
+        start, ends = self.coords.of(observed, self.free), None
         if self.any_rounded:
             landed = self._round(source, observed, start)
-            ends = cells.cell_ends(self.line, self.free, torch.stack([landed, start]), self.sd)
+            ends = cells.cell_ends(self.coords, self.free, torch.stack([landed, start]), self.sd)
         moves = self.moves(source)
         proposed = (self.root(moves) if self.grouped else moves * self.reach).add_(start)
         if self.any_rounded:
@@ -135,14 +133,16 @@ class GuidedKernel(TwoPointKernel):
         for lines, drift in self.drifts.pieces(source):
             places = self.rounding[lines]
             columns, x, sd = self.free[places], observed.index_select(0, places), self.sd[places]
-            coordinates = cells.round_normal(self.line, columns, x, drift, sd, source.index_select(0, places))
+            coordinates = cells.round_normal(
+                self.coords, columns, x, drift, sd, source.index_select(0, places)
+            )
             landed.index_copy_(0, places, coordinates)
-            source.index_copy_(0, places, (self.line.values(coordinates, columns) - x).sub_(drift).div_(sd))
+            source.index_copy_(0, places, (self.coords.values(coordinates, columns) - x).sub_(drift).div_(sd))
         return landed
 
     def lattice(self, state: _Proposed, columns: Tensor) -> Lattice:
-        start = self.line.of(state.x.index_select(0, columns), columns)
-        return self.line.lattice(
+        start = self.coords.of(state.x.index_select(0, columns), columns)
+        return self.coords.lattice(
             torch.stack([start, state.proposed.index_select(0, self.place[columns])]), columns
         )
 

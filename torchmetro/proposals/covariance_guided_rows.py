@@ -1,7 +1,5 @@
 """A sparse matrix times a block of rows, with the same bits however many rows the block has."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -4,8 +4,6 @@ Kernels reach the decisions as `decisions.flip(...)`, so that a test can force e
 record its probability. Outcomes are floats: on a CPU, arithmetic on them is far faster than `where`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

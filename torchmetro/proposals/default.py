@@ -1,12 +1,10 @@
 """The choice of proposal, unit by unit, when the user gives none."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..models.support import Support
 from .antithetic import Antithetic
-from .base import Proposal, Setting
+from .base import JunctionTree, Proposal
 from .block import MOST_STATES, BlockProposal
 from .covariance_guided import CovarianceGuided
 from .random_walk import RandomWalk
@@ -20,28 +18,28 @@ LARGEST_TABLE = 2**15
 
 
 class DefaultProposal(Proposal):
-    """A redraw from the conditional law, on as large a lattice as is cheap. No proposal has more power."""
+    """A redraw from the conditional law, on as large a lattice as is cheap."""
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         return 2
 
-    def _assign(self, setting: Setting) -> list[tuple[Proposal, np.ndarray]]:
-        order, later = setting.elimination.order, setting.elimination.later
-        if any(setting.split(order, _needs_guidance)):
+    def assign(self, tree: JunctionTree) -> list[tuple[Proposal, np.ndarray]]:
+        order, later = tree.elimination.order, tree.elimination.later
+        if any(tree.split(order, _needs_guidance)):
             # Its proposals lean on each other, so it cannot be given some units only.
             return [(CovarianceGuided(s="maxent"), order)]
 
-        states = np.ones(len(setting.members))
-        for count, share in setting.split(order, count_states).items():
-            states[share] = count
+        states = np.ones(len(tree.members))
+        for count, part in tree.split(order, count_states).items():
+            states[part] = count
         sizes = np.where(states <= MOST_LISTED, states, POINTS[0])
         for points in POINTS:
-            crowded = setting.cells(sizes) > LARGEST_TABLE
+            crowded = tree.cells(sizes) > LARGEST_TABLE
             mates = later[crowded]
             crowded[mates[mates >= 0]] = True
             sizes[crowded] = np.minimum(sizes[crowded], points)
 
-        listed, grouped = (sizes == states)[order], (setting.members[order, 1:] >= 0).any(1)
+        listed, grouped = (sizes == states)[order], (tree.members[order, 1:] >= 0).any(1)
         assignment: list[tuple[Proposal, np.ndarray]] = [(SCIP(), order[listed])]
         for points in POINTS:
             rest = ~listed & (sizes[order] == points)

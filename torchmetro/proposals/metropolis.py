@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import fraction
-from .._noise import Draws
+from ..data.checks import fraction
+from ..data.noise import Draws
 from ..models.support import Support, inside
 from . import decisions
-from .base import Kernel, Lattice, Proposal, Setting, Step
+from .base import JunctionTree, Kernel, Lattice, Proposal, Step
 from .coordinates import BARRED
 
 
@@ -64,24 +64,24 @@ class MetropolisHastings(Proposal):
         """log q(new | old), elementwise, up to a constant per column. The default suits a symmetric q."""
         return torch.zeros_like(new)
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         return 2
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        return [_UserKernel(self, setting, units)]
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
+        return [_UserKernel(self, tree, units)]
 
 
-class _Proposed(NamedTuple):
+class _Candidates(NamedTuple):
     values: Tensor  # (2, columns, rows)
     log_weight: Tensor
 
 
 class _UserKernel(TwoPointKernel):
-    def __init__(self, proposal: MetropolisHastings, setting: Setting, units: np.ndarray) -> None:
+    def __init__(self, proposal: MetropolisHastings, tree: JunctionTree, units: np.ndarray) -> None:
         super().__init__(units, proposal.gamma)
-        self.proposal, self.support = proposal, setting.model.support
+        self.proposal, self.support = proposal, tree.model.support
 
-    def begin(self, x: Tensor, draws: Draws) -> _Proposed:
+    def begin(self, x: Tensor, draws: Draws) -> _Candidates:
         def by_row(columns: Tensor) -> Tensor:
             return columns.view(-1, len(self.support), x.shape[1]).transpose(1, 2).flatten(0, 1)
 
@@ -99,9 +99,9 @@ class _UserKernel(TwoPointKernel):
         )
         # The forward density is the same whatever the later variables are, so only the ratio matters.
         log_ratio = by_column((reverse - forward).masked_fill_(~allowed, BARRED))
-        return _Proposed(torch.stack([x, by_column(new)]), torch.stack([torch.zeros_like(x), log_ratio]))
+        return _Candidates(torch.stack([x, by_column(new)]), torch.stack([torch.zeros_like(x), log_ratio]))
 
-    def lattice(self, state: _Proposed, columns: Tensor) -> Lattice:
+    def lattice(self, state: _Candidates, columns: Tensor) -> Lattice:
         return Lattice(state.values.index_select(1, columns), state.log_weight.index_select(1, columns))
 
     def _checked(self, method: str, result: Any, like: Tensor) -> Tensor:

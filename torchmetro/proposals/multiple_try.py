@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import fraction, whole_number
-from .._tables import describe_column
+from ..data.checks import fraction, whole_number
+from ..data.tables import describe_column
 from ..models.support import Support
 from . import decisions
-from .base import Kernel, Lattice, Proposal, Setting, Step
+from .base import JunctionTree, Kernel, Lattice, Proposal, Step
 from .coordinates import Coordinates, positive, rotation
 from .metropolis import accept_or_reject
 
@@ -34,42 +34,42 @@ class MultipleTry(Proposal):
         self.step = positive("step", step)
         self.gamma = fraction("gamma", gamma, one=True)
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         return int(min(4 * self.m + 1, supports[0].size if len(supports) == 1 else np.inf))
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        line = Coordinates(setting, units)
-        step = self._steps(setting, units, line)
-        members = setting.members[units]
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
+        coords = Coordinates(tree, units)
+        step = self._steps(tree, units, coords)
+        members = tree.members[units]
         # Where the support holds fewer points of the line than 4m + 1, the lattice lists just those.
-        reachable = (((line.high - line.low + 1)[:, 0] / step).ceil().clamp_min(2)).numpy()[members[:, 0]]
-        listed = (line.discrete[:, 0].numpy()[members[:, 0]] > 0) & (members[:, 1:] < 0).all(1)
+        reachable = (((coords.high - coords.low + 1)[:, 0] / step).ceil().clamp_min(2)).numpy()[members[:, 0]]
+        listed = (coords.discrete[:, 0].numpy()[members[:, 0]] > 0) & (members[:, 1:] < 0).all(1)
         sizes = np.where(listed, np.minimum(reachable, 4 * self.m + 1), 4 * self.m + 1).astype(int)
         return [
             (_LineKernel if size == 4 * self.m + 1 else _ShortLineKernel)(
-                self, units[sizes == size], size, line, step
+                self, units[sizes == size], size, coords, step
             )
             for size in np.unique(sizes).tolist()
         ]
 
-    def _steps(self, setting: Setting, units: np.ndarray, line: Coordinates) -> Tensor:
-        discrete, model = line.discrete[:, 0] > 0, setting.model
+    def _steps(self, tree: JunctionTree, units: np.ndarray, coords: Coordinates) -> Tensor:
+        discrete, model = coords.discrete[:, 0] > 0, tree.model
         if self.step is None:
-            step = 1.5 * line.spread(setting)
+            step = 1.5 * coords.spread(tree)
             step = torch.where(discrete, step.round().clamp_min(1), step)
         else:
-            step = line.per_column("step", self.step, setting)
+            step = coords.per_column("step", self.step, tree)
             for column in (discrete & (step.frac() != 0)).nonzero()[:1, 0].tolist():
                 where = describe_column(column % model.p, model.names)
                 raise ValueError(
                     f"step is {float(step[column])} for the discrete {where}. "
                     "Give a whole number of places in its support."
                 )
-        members = setting.members[units]
+        members = tree.members[units]
         unit, place = np.nonzero(members[:, 1:] >= 0)
         if len(unit):
             others = members[unit, place + 1]
-            step[others[model._covariance(members[unit, 0] % model.p, others % model.p) < 0]] *= -1
+            step[others[model.covariance_entries(members[unit, 0] % model.p, others % model.p) < 0]] *= -1
         return step
 
 
@@ -82,18 +82,20 @@ class _LineKernel(Kernel):
     beyond: Tensor
 
     def __init__(
-        self, tries: MultipleTry, units: np.ndarray, size: int, line: Coordinates, step: Tensor
+        self, tries: MultipleTry, units: np.ndarray, size: int, coords: Coordinates, step: Tensor
     ) -> None:
         super().__init__(units, size)
-        self.m, self.gamma, self.line = tries.m, tries.gamma, line
+        self.m, self.gamma, self.coords = tries.m, tries.gamma, coords
         self.keep("spacing", step)
         self.register_buffer("beyond", torch.tensor(self.m + 1.0))
         offsets = sorted(range(-2 * self.m, 2 * self.m + 1), key=abs)
         self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.float64)[:, None, None])
 
     def lattice(self, state: Tensor, columns: Tensor) -> Lattice:
-        observed = self.line.of(state.index_select(0, columns), columns)
-        return self.line.lattice(self._offsets(observed, columns) * self.spacing[columns] + observed, columns)
+        observed = self.coords.of(state.index_select(0, columns), columns)
+        return self.coords.lattice(
+            self._offsets(observed, columns) * self.spacing[columns] + observed, columns
+        )
 
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
         choice, offsets, forward = self._choose(step)
@@ -123,11 +125,11 @@ class _ShortLineKernel(_LineKernel):
     """The lattice is every point of the line within a finite support, from x upward and round again."""
 
     def extras(self, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
-        offsets = self._offsets(self.line.of(values[0], columns), columns)
+        offsets = self._offsets(self.coords.of(values[0], columns), columns)
         return offsets, self._candidates(offsets)
 
     def _offsets(self, observed: Tensor, columns: Tensor) -> Tensor:
-        place = (observed - self.line.low[columns]).div_(self.spacing[columns]).floor_()
+        place = (observed - self.coords.low[columns]).div_(self.spacing[columns]).floor_()
         return rotation(place, self.size)
 
     def _choose(self, step: Step) -> tuple[Tensor, Tensor, Tensor]:

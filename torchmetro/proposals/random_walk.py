@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import fraction
-from .._noise import Draws
+from ..data.checks import fraction
+from ..data.noise import Draws
 from ..models.support import Real, Support
 from . import decisions
-from .base import Kernel, Lattice, Proposal, Setting
+from .base import JunctionTree, Kernel, Lattice, Proposal
 from .coordinates import Coordinates, positive
 from .metropolis import TwoPointKernel
 
@@ -34,11 +34,11 @@ class RandomWalk(Proposal):
         self.scale = positive("scale", scale)
         self.gamma = fraction("gamma", gamma, one=True)
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         return 2
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
-        return [_WalkKernel(self, setting, units)]
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
+        return [_WalkKernel(self, tree, units)]
 
 
 class _WalkKernel(TwoPointKernel):
@@ -47,35 +47,35 @@ class _WalkKernel(TwoPointKernel):
     period: Tensor
     first: Tensor
 
-    def __init__(self, walk: RandomWalk, setting: Setting, units: np.ndarray) -> None:
+    def __init__(self, walk: RandomWalk, tree: JunctionTree, units: np.ndarray) -> None:
         super().__init__(units, walk.gamma)
-        self.line = line = Coordinates(setting, units)
+        self.coords = coords = Coordinates(tree, units)
         if walk.scale is None:
-            scale = 2 * line.spread(setting)
-            sizes = (setting.members >= 0).sum(1)
-            scale[setting.members[setting.members >= 0]] /= torch.from_numpy(np.repeat(sizes, sizes)).sqrt()
+            scale = 2 * coords.spread(tree)
+            sizes = (tree.members >= 0).sum(1)
+            scale[tree.members[tree.members >= 0]] /= torch.from_numpy(np.repeat(sizes, sizes)).sqrt()
         else:
-            scale = line.per_column("scale", walk.scale, setting)
-        discrete, size = line.discrete[:, 0], (line.high - line.low + 1)[:, 0]
+            scale = coords.per_column("scale", walk.scale, tree)
+        discrete, size = coords.discrete[:, 0], (coords.high - coords.low + 1)[:, 0]
         wraps = (discrete > 0) & size.isfinite()
         self.keep("scale", scale * (1 - discrete))
         self.keep("reach", torch.minimum((2 * scale - 1).round(), (size / 2).floor()).clamp_min(1) * discrete)
         self.keep("period", size.where(wraps, 0))
-        self.keep("first", line.low[:, 0].where(wraps, 0))
-        real = {isinstance(support, Real) for support in setting.model.support}
+        self.keep("first", coords.low[:, 0].where(wraps, 0))
+        real = {isinstance(support, Real) for support in tree.model.support}
         self.any_real, self.any_discrete = True in real, False in real
 
     def begin(self, x: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         columns = torch.arange(len(x), device=x.device)
-        old = new = self.line.of(x, columns)
+        old = new = self.coords.of(x, columns)
         if self.any_real:
             new = draws.normal("walk", columns).mul_(self.scale).add_(new)
         if self.any_discrete:
             jump = decisions.whole(2 * self.reach, draws.uniform("jump", columns)).sub_(self.reach)
-            new = new + jump + (jump >= 0) * self.line.discrete
+            new = new + jump + (jump >= 0) * self.coords.discrete
             turns = ((new - self.first) / self.period.masked_fill(self.period == 0, math.inf)).floor_()
             new -= turns * self.period
         return old, new
 
     def lattice(self, state: tuple[Tensor, Tensor], columns: Tensor) -> Lattice:
-        return self.line.lattice(torch.stack([side.index_select(0, columns) for side in state]), columns)
+        return self.coords.lattice(torch.stack([side.index_select(0, columns) for side in state]), columns)

@@ -10,24 +10,23 @@ from torch import Tensor
 
 from ..models.support import Support
 from . import decisions
-from .base import Kernel, Lattice, Proposal, Setting, Step
+from .base import JunctionTree, Kernel, Lattice, Proposal, Step
 from .coordinates import Coordinates
 
 
 class SCIP(Proposal):
     """Draws each knockoff afresh from its conditional law. For finite supports, and groups of them."""
 
-    def _lattice_size(self, supports: tuple[Support, ...]) -> int:
+    def lattice_size(self, supports: tuple[Support, ...]) -> int:
         count = count_states(supports)
         if math.isinf(count):
             endless = next(support for support in supports if math.isinf(support.size))
             raise ValueError(f"SCIP needs finite supports, not {endless}. Leave `proposal` out to mix kinds.")
         return int(count)
 
-    def _bind(self, setting: Setting, units: np.ndarray) -> list[Kernel]:
+    def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
         return [
-            SupportKernel(setting, share, size)
-            for size, share in setting.split(units, self._lattice_size).items()
+            SupportKernel(tree, part, size) for size, part in tree.split(units, self.lattice_size).items()
         ]
 
 
@@ -50,23 +49,23 @@ class SupportKernel(RedrawKernel):
     stride: Tensor
     points: Tensor
 
-    def __init__(self, setting: Setting, units: np.ndarray, size: int) -> None:
+    def __init__(self, tree: JunctionTree, units: np.ndarray, size: int) -> None:
         super().__init__(units, size)
-        self.line = Coordinates(setting, units)
-        members = setting.members[units]
+        self.coords = Coordinates(tree, units)
+        members = tree.members[units]
         self.grouped = bool((members[:, 1:] >= 0).any())
         # A group's columns turn like the digits of a counter.
-        sizes = np.where(members >= 0, (self.line.high - self.line.low + 1)[:, 0].numpy()[members], 1)
-        stride = np.ones(len(self.line.low))
+        sizes = np.where(members >= 0, (self.coords.high - self.coords.low + 1)[:, 0].numpy()[members], 1)
+        stride = np.ones(len(self.coords.low))
         stride[members[members >= 0]] = (sizes.cumprod(1) / sizes)[members >= 0]
         self.keep("stride", stride)
         self.register_buffer("points", torch.arange(size, dtype=torch.float64)[:, None, None])
 
     def lattice(self, state: Tensor, columns: Tensor) -> Lattice:
-        low, high = self.line.low[columns], self.line.high[columns]
+        low, high = self.coords.low[columns], self.coords.high[columns]
         size = high - low + 1
         turns = (
             (self.points / self.stride[columns]).floor_().remainder_(size) if self.grouped else self.points
         )
-        ranks = self.line.of(state.index_select(0, columns), columns) + turns
-        return Lattice(self.line.values(ranks.sub_(decisions.below(high, ranks).mul_(size)), columns))
+        ranks = self.coords.of(state.index_select(0, columns), columns) + turns
+        return Lattice(self.coords.values(ranks.sub_(decisions.below(high, ranks).mul_(size)), columns))

@@ -1,7 +1,5 @@
 """The search for each variable's antithetic strength, on simulated rows."""
 
-from __future__ import annotations
-
 import numpy as np
 from torch import Tensor
 
@@ -26,11 +24,11 @@ class StrengthSearch:
         # The ceiling averages over the variables, so the more there are the fewer rows it needs.
         self.rows_wanted = int(np.clip(100_000 // len(self.tuned), 200, _MOST_ROWS))
 
-    def learn(self, lesson: int, pilot: Tensor, knockoffs: Tensor) -> np.ndarray:
-        """The strengths to try next. Several kernels may ask in one lesson."""
-        if lesson == len(self.correlations):
+    def adapt(self, iteration: int, pilot: Tensor, knockoffs: Tensor) -> np.ndarray:
+        """The strengths to try next. Several kernels may ask in one iteration."""
+        if iteration == len(self.correlations):
             self.correlations.append(_correlations(pilot[:, self.tuned], knockoffs[:, self.tuned]))
-            self.strength[self.tuned] = self._next(lesson + 1 - len(_TRIALS))
+            self.strength[self.tuned] = self._next(iteration + 1 - len(_TRIALS))
         return self.strength
 
     def _next(self, refinements: int) -> np.ndarray | float:

@@ -4,8 +4,6 @@ The line is `y + step * k` for all whole k, where y is the observed coordinate. 
 their borders fixed in advance, so every point of a tile gives rise to that same tile.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -14,7 +12,7 @@ from torch import Tensor
 
 from ..models.support import Real
 from ..models.tuning import estimate_scales
-from .base import Lattice, Setting
+from .base import JunctionTree, Lattice
 from .coordinates import Coordinates, rotation
 from .scip import RedrawKernel
 
@@ -30,21 +28,23 @@ class TileKernel(RedrawKernel):
     spacing: Tensor
     border: Tensor
 
-    def __init__(self, setting: Setting, units: np.ndarray, size: int) -> None:
+    def __init__(self, tree: JunctionTree, units: np.ndarray, size: int) -> None:
         super().__init__(units, size)
-        model = setting.model
-        self.line = line = Coordinates(setting, units)
-        self.real = isinstance(setting.supports(units[0])[0], Real)
-        pilot, low, high = model._pilot(), line.low[: model.p, 0], line.high[: model.p, 0]
+        model = tree.model
+        self.coords = coords = Coordinates(tree, units)
+        self.real = isinstance(tree.supports(units[0])[0], Real)
+        pilot, low, high = model.pilot(), coords.low[: model.p, 0], coords.high[: model.p, 0]
         if self.real:
             centre, bend = _fit_warp(pilot, low, high)
-            self.keep("centre", centre.repeat(setting.copies))
-            self.keep("bend", bend.repeat(setting.copies))
+            self.keep("centre", centre.repeat(tree.copies))
+            self.keep("bend", bend.repeat(tree.copies))
             pilot, low, high = (((values - centre) / bend).asinh() for values in (pilot, low, high))
         else:
-            pilot, high = line.of(pilot.T, torch.arange(model.p)).T, high + 1
+            pilot, high = coords.of(pilot.T, torch.arange(model.p)).T, high + 1
 
-        middle, sd, conditional_sd = estimate_scales(pilot, model._edges(), torch.full((model.p,), self.real))
+        middle, sd, conditional_sd = estimate_scales(
+            pilot, model.graph_edges(), torch.full((model.p,), self.real)
+        )
         # Points much further apart than the conditional spread would leave nowhere to go. But a border also
         # blocks moves, so a short lattice takes longer strides.
         spacing = torch.minimum(SPAN * sd / size, max(1.2, 2.4 - 0.07 * size) * conditional_sd)
@@ -54,13 +54,13 @@ class TileKernel(RedrawKernel):
             spacing = spacing.minimum(((high - low) / size).ceil()).round().clamp_min(1)
         # The middle tile is moved inward rather than waste points beyond an end of the support.
         border = (middle - size * spacing / 2).minimum(high - size * spacing).maximum(low)
-        self.keep("spacing", spacing.repeat(setting.copies))
-        self.keep("border", (border if self.real else border.round() - 0.5).repeat(setting.copies))
+        self.keep("spacing", spacing.repeat(tree.copies))
+        self.keep("border", (border if self.real else border.round() - 0.5).repeat(tree.copies))
 
     def lattice(self, state: Tensor, columns: Tensor) -> Lattice:
-        observed, spacing = self.line.of(state.index_select(0, columns), columns), self.spacing[columns]
+        observed, spacing = self.coords.of(state.index_select(0, columns), columns), self.spacing[columns]
         if not self.real:
-            return self.line.lattice(self._shifts(observed, spacing, columns).add_(observed), columns)
+            return self.coords.lattice(self._shifts(observed, spacing, columns).add_(observed), columns)
         centre, bend = self.centre[columns], self.bend[columns]
         standard = (observed - centre).div_(bend)
         # asinh, sinh and cosh by way of log and exp, which are several times faster on a CPU.
@@ -69,7 +69,7 @@ class TileKernel(RedrawKernel):
         falling = rising.reciprocal()
         points = (rising - falling).mul_(bend / 2).add_(centre)
         points[0] = observed
-        values, barred = self.line.lattice(points, columns)
+        values, barred = self.coords.lattice(points, columns)
         jacobian = rising.add_(falling).log_()
         return Lattice(values, jacobian if barred is None else jacobian.add_(barred))
 

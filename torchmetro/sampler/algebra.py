@@ -1,7 +1,5 @@
 """The two ways to hold a table: as logarithms, which is always safe, or as weights, which is faster."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Runs the sweep over any number of rows, in blocks that suit the device."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from dataclasses import dataclass, field
@@ -12,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._noise import Draws, Noise
-from .._tables import describe_column
+from ..data.noise import Draws, Noise
+from ..data.tables import describe_column
 from ..proposals.base import Kernel
 from .algebra import REACH, Algebra, Logarithms, Weights
 from .fusion import Fuser
@@ -33,7 +31,7 @@ ROW_COPIES = 5
 # How many tensors the size of one operation a stage may hold at a time.
 STAGE_TENSORS = 64
 # The most table cells that one round of tuning sweeps: a few seconds' work.
-LESSON_CELLS = 5e8
+ADAPTATION_CELLS = 5e8
 
 
 @dataclass
@@ -48,22 +46,22 @@ class _Placed:
 
 class SweepEngine:
     def __init__(self, layout: Layout, budget: int, fuse: bool) -> None:
-        self.setting, self.budget, self.held_share = layout.setting, budget, layout.held_share
+        self.tree, self.budget, self.held_share = layout.tree, budget, layout.held_share
         self.kernels = [
-            kernel for proposal, units in layout.assignment for kernel in proposal._bind(self.setting, units)
+            kernel for proposal, units in layout.assignment for kernel in proposal.bind(self.tree, units)
         ]
-        self.plan = Plan(self.setting, self.kernels, density_terms(self.setting))
+        self.plan = Plan(self.tree, self.kernels, density_terms(self.tree))
         self._names = " and ".join(dict.fromkeys(repr(proposal) for proposal, _ in layout.assignment))
         self._placed: dict[tuple[torch.device, torch.dtype], _Placed] = {}
 
-        cells = self.plan.cells[self.setting.elimination.order]
-        self.width = self.setting.elimination.width
+        cells = self.plan.cells[self.tree.elimination.order]
+        self.width = self.tree.elimination.width
         self.cells = int(cells.max(initial=0))
-        self.total_cells = float(cells.sum()) / self.setting.copies
+        self.total_cells = float(cells.sum()) / self.tree.copies
         per_column = ROW_COPIES + max((kernel.footprint for kernel in self.kernels), default=0)
         tables = layout.table_cells(self.plan.sizes[:-1].astype(float))
-        self._row_numbers = int(tables + per_column * self.setting.model.p)
-        self.black_box, self.fuse = self.setting.model._factors() is None, False
+        self._row_numbers = int(tables + per_column * self.tree.model.p)
+        self.black_box, self.fuse = self.tree.model.factorise() is None, False
         self._tune()
         # A black box's queries cost far more than the steps that compiling would speed up.
         self.fuse = fuse and not self.black_box
@@ -80,17 +78,17 @@ class SweepEngine:
     @cached_property
     def log_range(self) -> float:
         """A bound on the range of the log-potentials around any bag; infinite if none is known."""
-        influence = influences(self.setting.model) if all(k.spans_support for k in self.kernels) else None
+        influence = influences(self.tree.model) if all(k.spans_support for k in self.kernels) else None
         if influence is None:
             return np.inf
-        per_unit = np.append(np.tile(influence, self.setting.copies), 0)[self.setting.members].sum(1)
+        per_unit = np.append(np.tile(influence, self.tree.copies), 0)[self.tree.members].sum(1)
         return float(np.append(per_unit, 0)[self.plan.bags].sum(1).max())
 
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
         rows = self.budget // self.row_bytes(x.element_size())
         if x.device.type == "cpu":
             per_copy = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
-            rows = min(rows, self.setting.copies * int(per_copy))
+            rows = min(rows, self.tree.copies * int(per_copy))
         linear = self.log_range <= 1.25 * REACH[x.dtype]
         knockoffs = torch.empty_like(x, memory_format=torch.contiguous_format)
         # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
@@ -100,34 +98,34 @@ class SweepEngine:
         return knockoffs
 
     def _draw_block(self, x: Tensor, noise: Noise, linear: bool) -> Tensor:
-        knockoffs, health = self._sweep(x, noise, Weights if linear else Logarithms)
-        if x.is_meta or health.sum().isfinite():
+        knockoffs, root_sums = self._sweep(x, noise, Weights if linear else Logarithms)
+        if x.is_meta or root_sums.sum().isfinite():
             return knockoffs
-        failed = (~health.isfinite()).nonzero()[:, 0]
+        failed = (~root_sums.isfinite()).nonzero()[:, 0]
         if linear and len(failed):
-            knockoffs[failed], health = self._sweep(x[failed], noise.take(failed), Logarithms)
-            failed = failed[~health.isfinite()]
+            knockoffs[failed], root_sums = self._sweep(x[failed], noise.take(failed), Logarithms)
+            failed = failed[~root_sums.isfinite()]
         if len(failed):
             raise self._explain(x[failed[:1]], noise.take(failed[:1]))
         return knockoffs
 
     def _sweep(self, x: Tensor, noise: Noise, algebra: Algebra, watch: Any = None) -> tuple[Tensor, Tensor]:
-        copies, p = self.setting.copies, x.shape[1]
-        seats = None
+        copies, p = self.tree.copies, x.shape[1]
+        slots = None
         if copies > 1 or self.fuse:
-            seated, seats = seating(_patterns(noise, copies), copies, few_shapes=self.fuse)
-            noise, seats = noise.take(seated), seats.to(x.device, non_blocking=True)
-            x = x.index_select(0, seated.to(x.device, non_blocking=True))
+            sources, slots = group_by_pattern(_patterns(noise, copies), copies, few_shapes=self.fuse)
+            noise, slots = noise.take(sources), slots.to(x.device, non_blocking=True)
+            x = x.index_select(0, sources.to(x.device, non_blocking=True))
         columns = torch.stack([part.T for part in x.chunk(copies)]).view(copies * p, -1)
 
         placed = self._place(x.device, x.dtype)
         sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, copies, x.dtype), placed.fuser)
         sweep.watch = watch
-        knockoffs, health = sweep.run(self._stages(placed, columns), copies)
-        if seats is None:
-            return knockoffs.T, health[0]
+        knockoffs, root_sums = sweep.run(self._stages(placed, columns), copies)
+        if slots is None:
+            return knockoffs.T, root_sums[0]
         by_row = knockoffs.view(copies, p, -1).transpose(1, 2).contiguous().view(-1, p)
-        return by_row.index_select(0, seats), health.view(-1)[seats]
+        return by_row.index_select(0, slots), root_sums.view(-1)[slots]
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> _Placed:
         if (device, dtype) not in self._placed:
@@ -152,7 +150,7 @@ class SweepEngine:
 
     def _explain(self, row: Tensor, noise: Noise) -> ValueError:
         """Sweep one failed row again, slowly, to find the column where it went wrong."""
-        model, culprits, eager = self.setting.model, [], copy.copy(self)
+        model, culprits, eager = self.tree.model, [], copy.copy(self)
         eager.fuse, eager._placed = False, {}
 
         def watch(columns: Tensor, message: Tensor) -> None:
@@ -172,21 +170,21 @@ class SweepEngine:
         )
 
     def _tune(self) -> None:
-        model = self.setting.model
-        for lesson in itertools.count():
-            pupils = [kernel for kernel in self.kernels if kernel.rows_wanted()]
-            if not pupils:
+        model = self.tree.model
+        for iteration in itertools.count():
+            adapting = [kernel for kernel in self.kernels if kernel.rows_wanted()]
+            if not adapting:
                 return
-            pilot = model._pilot()[
-                : min(pupils[0].rows_wanted(), max(100, int(LESSON_CELLS / self.total_cells)))
+            pilot = model.pilot()[
+                : min(adapting[0].rows_wanted(), max(100, int(ADAPTATION_CELLS / self.total_cells)))
             ]
             # Single precision is twice as fast, and will do unless a spread is lost beside its mean.
             coarse = bool((pilot.std(0) >= 1e-3 * pilot.mean(0).abs()).all())
-            noise = Noise.for_rows(0, 0, len(pilot), model.device).child("tuning", lesson)
-            x = model._as_floats(pilot.to(model.device, torch.float32 if coarse else None))
+            noise = Noise.for_rows(0, 0, len(pilot), model.device).child("tuning", iteration)
+            x = model.as_floats(pilot.to(model.device, torch.float32 if coarse else None))
             knockoffs = self.draw(x, noise)
-            for kernel in pupils:
-                kernel.learn(lesson, pilot, knockoffs.to(pilot))
+            for kernel in adapting:
+                kernel.adapt(iteration, pilot, knockoffs.to(pilot))
             self._placed.clear()
 
 
@@ -205,8 +203,8 @@ def _patterns(noise: Noise, copies: int) -> Tensor:
     return (noise.positions + (runs.row_keys() >> 32)) % copies
 
 
-def seating(pattern: Tensor, copies: int, *, few_shapes: bool) -> tuple[Tensor, Tensor]:
-    """Which row fills each of the (copies * rows) seats, row 0 padding the spare ones, and each row's seat.
+def group_by_pattern(pattern: Tensor, copies: int, *, few_shapes: bool) -> tuple[Tensor, Tensor]:
+    """Which row fills each of the (copies * rows) slots, row 0 padding the spare ones, and each row's slot.
 
     `few_shapes` rounds the rows up, since compiled code serves one number of them.
     """
@@ -216,9 +214,9 @@ def seating(pattern: Tensor, copies: int, *, few_shapes: bool) -> tuple[Tensor, 
         unit = max(16, 1 << max(0, rows.bit_length() - 3))
         rows = -(-rows // unit) * unit
     by_pattern = pattern.argsort(stable=True)
-    seats = torch.empty_like(pattern)
-    seats[by_pattern] = torch.arange(len(pattern)) - (counts.cumsum(0) - counts)[pattern[by_pattern]]
-    seats += pattern * rows
-    seated = torch.zeros(copies * rows, dtype=torch.int64)
-    seated[seats] = torch.arange(len(pattern))
-    return seated, seats
+    slots = torch.empty_like(pattern)
+    slots[by_pattern] = torch.arange(len(pattern)) - (counts.cumsum(0) - counts)[pattern[by_pattern]]
+    slots += pattern * rows
+    sources = torch.zeros(copies * rows, dtype=torch.int64)
+    sources[slots] = torch.arange(len(pattern))
+    return sources, slots

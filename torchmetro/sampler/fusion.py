@@ -1,7 +1,5 @@
 """The compiled path: a batch of steps traced once, and fused by TorchInductor into a few loops."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -11,7 +9,7 @@ from torch import Tensor
 
 from ..proposals import decisions
 
-Batch = Callable[[Sequence[Any]], tuple[Tensor, Tensor]]
+BatchFunction = Callable[[Sequence[Any]], tuple[Tensor, Tensor]]
 
 
 class Fuser:
@@ -21,7 +19,9 @@ class Fuser:
         self.graphs: dict[Hashable, Callable[..., Any]] = {}
         self.failed = False
 
-    def run(self, kind: Hashable, batch: Batch, inputs: Sequence[Tensor | None]) -> tuple[Tensor, Tensor]:
+    def run(
+        self, kind: Hashable, batch: BatchFunction, inputs: Sequence[Tensor | None]
+    ) -> tuple[Tensor, Tensor]:
         """`batch(inputs)`. Batches of one kind must do the same to inputs of the same shapes."""
         tensors = [one.contiguous() for one in inputs if one is not None]
         if kind not in self.graphs and not self.failed:
@@ -39,7 +39,7 @@ class Fuser:
         return choice, message
 
 
-def _compile(batch: Batch, present: list[bool], tensors: list[Tensor]) -> Callable[..., Any]:
+def _compile(batch: BatchFunction, present: list[bool], tensors: list[Tensor]) -> Callable[..., Any]:
     from torch._inductor import compile as inductor
     from torch.fx.experimental.proxy_tensor import make_fx
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..graph import Elimination, cut, eliminate, stack
 from ..models.base import Model
 from ..models.support import by_support
-from ..proposals.base import Proposal, Setting
+from ..proposals.base import JunctionTree, Proposal
 
 # Left to itself, the sampler keeps tables small enough for a block of this many float64 rows.
 COMFORTABLE_ROWS = 64
@@ -20,17 +20,17 @@ WORKING_COPIES = 3
 
 @dataclass(frozen=True)
 class Layout:
-    setting: Setting
+    tree: JunctionTree
     assignment: list[tuple[Proposal, np.ndarray]]
     sizes: np.ndarray  # an upper bound on each unit's lattice size; 1 if it is held
     held_share: float  # of all entries, in separators
 
     def table_cells(self, sizes: np.ndarray) -> float:
         """The most cells per row that tables and waiting messages hold at once."""
-        order, later = self.setting.elimination.order, self.setting.elimination.later
+        order, later = self.tree.elimination.order, self.tree.elimination.later
         if not len(order):
             return 0.0
-        cells = self.setting.cells(sizes)[order]
+        cells = self.tree.cells(sizes)[order]
         if not np.isfinite(cells).all():
             return math.inf
         waiting = np.zeros(len(sizes) + 1)
@@ -57,8 +57,8 @@ def lay_out(
         layout = units.cut(max_width)
     needed = 8 * layout.table_cells(layout.sizes)
     if needed > budget:
-        width = layout.setting.elimination.width
-        cells = layout.setting.cells(layout.sizes).max()
+        width = layout.tree.elimination.width
+        cells = layout.tree.cells(layout.sizes).max()
         remedy = "Lower max_width" if width else "Use smaller groups"
         raise ValueError(
             f"At width {width}, {proposal!r} needs tables of {cells:.3g} cells, "
@@ -74,7 +74,7 @@ def _widest_that_fits(units: _Units, allowed: float) -> Layout:
     whole = eliminate(units.count, units.edges, log_sizes=units.log_sizes, held=units.held, limit=width)
     layout = units.cut(width) if whole is None else units.lay_out([whole])
     while (excess := layout.table_cells(layout.sizes) / allowed) > 1 and (
-        width := layout.setting.elimination.width
+        width := layout.tree.elimination.width
     ):
         steps = int(math.log(min(excess, 1e300), max(2.0, layout.sizes.max())))
         layout = units.cut(max(0, width - max(1, steps)))
@@ -103,17 +103,17 @@ class _Units:
         if counts.max() > 1:
             self.kinds = np.unique(np.append(kind, -1)[self.members], axis=0, return_inverse=True)[1].ravel()
 
-        edges = unit_of[model._edges()]
+        edges = unit_of[model.graph_edges()]
         self.edges = edges[edges[:, 0] != edges[:, 1]]
         # Only a guide for the ordering: no proposal uses many more than 16 points by default.
         self.log_sizes = np.minimum(np.bincount(unit_of, np.log(np.minimum(states, 16))), math.log(16))
 
     def smallest_lattice(self) -> float:
         free = np.flatnonzero(~self.held)
-        alone = Setting(
+        alone = JunctionTree(
             self.model, 1, self.members, Elimination(free, np.empty((self.count, 0), int)), self.kinds
         )
-        return min(alone.split(free, self.proposal._lattice_size), default=1)
+        return min(alone.split(free, self.proposal.lattice_size), default=1)
 
     def cut(self, width: int) -> Layout:
         return self.lay_out(cut(self.count, self.edges, width, log_sizes=self.log_sizes, held=self.held))
@@ -123,11 +123,11 @@ class _Units:
         members = np.concatenate(
             [np.where(self.members >= 0, self.members + c * p, -1) for c in range(copies)]
         )
-        setting = Setting(self.model, copies, members, stack(patterns), np.tile(self.kinds, copies))
-        assignment = [share for share in self.proposal._assign(setting) if len(share[1])]
+        tree = JunctionTree(self.model, copies, members, stack(patterns), np.tile(self.kinds, copies))
+        assignment = [part for part in self.proposal.assign(tree) if len(part[1])]
         sizes = np.ones(len(members))
         for proposal, units in assignment:
-            for size, share in setting.split(units, proposal._lattice_size).items():
-                sizes[share] = size
-        moving = len(setting.columns(setting.elimination.order)) / copies
-        return Layout(setting, assignment, sizes, float((self.members[~self.held] >= 0).sum() - moving) / p)
+            for size, part in tree.split(units, proposal.lattice_size).items():
+                sizes[part] = size
+        moving = len(tree.columns(tree.elimination.order)) / copies
+        return Layout(tree, assignment, sizes, float((self.members[~self.held] >= 0).sum() - moving) / p)

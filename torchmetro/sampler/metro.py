@@ -11,17 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import whole_number
-from .._noise import Noise, resolve_seed
-from .._tables import Table, read_table
-from ..models.base import Model
+from ..data.checks import whole_number
+from ..data.columns import fixed_positions, group_labels, group_numbers
+from ..data.noise import Noise, resolve_seed
+from ..data.tables import Table, read_table
+from ..models.base import Model, on_device
+from ..models.engine import Engine, EngineRequest
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
-from .columns import fixed_positions, group_labels, group_numbers
 from .engine import SweepEngine, even_blocks
-from .hidden import Engine, special_engine
 from .layout import lay_out
-from .terms import on_device
 from .validation import check_rows
 
 # On a CPU a block is also kept to about this many table cells, some seconds' work, so that progress shows.
@@ -66,12 +65,19 @@ class Metro:
         if not isinstance(proposal, Proposal | None):
             raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
         self.model, self.proposal, self.progress, self.compile = model, proposal, progress, compile
-        self.groups = group_labels(groups, model)
-        self.fixed = fixed_positions(fixed, model)
+        names = model.names or range(model.p)
+        self.groups, self.fixed = group_labels(groups, names), fixed_positions(fixed, names, "the model")
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         self.memory_budget = whole_number("memory_budget", memory_budget, 1)
         self.device = _usable_device(device)
-        self._engine = self._build(model, proposal)
+        numbers, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
+
+        def sweep(swept: Model) -> Engine:
+            chosen = proposal or DefaultProposal()
+            layout = lay_out(swept, chosen, numbers, held, self.max_width, self.memory_budget)
+            return SweepEngine(layout, self.memory_budget, compile)
+
+        self._engine = model.make_engine(EngineRequest(proposal, numbers, held, sweep))
         if max_width is None and self.held_share:
             warnings.warn(
                 f"The graph is too wide for memory_budget, so it was cut to width {self.width}, which holds "
@@ -109,7 +115,7 @@ class Metro:
     ) -> tuple[Any, Any]:
         """The result of `sample`, and for each column the share of rows in which it moved.
 
-        The shares are a tensor, an array or a series, to match X.
+        That is a tensor, an array or a series, to match X.
         """
         table, knockoffs = self._sample(X, seed, first_row)
         return table.restore(knockoffs), table.per_column((knockoffs != table.values).sum(0) / len(knockoffs))
@@ -121,18 +127,10 @@ class Metro:
             f"proposal={self._engine.describe()}, table_size={self.table_size:,}{held})"
         )
 
-    def _build(self, model: Model, proposal: Proposal | None) -> Engine:
-        groups, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
-        return special_engine(model, proposal, groups, held, self._build) or SweepEngine(
-            lay_out(model, proposal or DefaultProposal(), groups, held, self.max_width, self.memory_budget),
-            self.memory_budget,
-            self.compile,
-        )
-
     def _sample(self, X: Any, seed: int | None, first_row: int) -> tuple[Table, Tensor]:
         seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
-        table = read_table(X, self.model._schema, first_row=first_row)
-        values, dtype = table.values, self.model._as_floats(table.values[:0]).dtype
+        table = read_table(X, self.model.schema, first_row=first_row)
+        values, dtype = table.values, self.model.as_floats(table.values[:0]).dtype
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
         knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
         with torch.no_grad(), _full_precision(device):
@@ -145,7 +143,7 @@ class Metro:
                     noise = Noise.for_rows(seed, first_row + block.start, first_row + block.stop, device)
                     try:
                         knockoffs[block] = self._engine.draw(
-                            self.model._as_floats(values[block].to(device)), noise
+                            self.model.as_floats(values[block].to(device)), noise
                         )
                         bar.update(block.stop - block.start)
                     except torch.cuda.OutOfMemoryError:

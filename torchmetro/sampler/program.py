@@ -5,8 +5,6 @@ into one (values, rows) *pool*, from which every argument of a potential is a si
 stage, the terms of batches of one form are evaluated together, a *chunk* at a time.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -43,7 +41,7 @@ class Chunk(NamedTuple):
     kind: Hashable | None  # if it is one batch to be fused, what it shares with those that run the same code
 
 
-class Inbox(NamedTuple):
+class Incoming(NamedTuple):
     """One message for each step of a batch: `picks` from the joined messages of the batches `senders`."""
 
     senders: list[int]
@@ -51,9 +49,9 @@ class Inbox(NamedTuple):
     shape: tuple[int, ...]
 
 
-class Task(NamedTuple):
+class BatchPlan(NamedTuple):
     form: int  # the position of its chunks in `Stage.chunks`
-    inboxes: list[Inbox]
+    incoming: list[Incoming]
     release: list[int]  # batches whose messages no later task needs
     root_copies: Tensor | None  # for steps that send no message, the copy that each belongs to
 
@@ -62,7 +60,7 @@ class Stage(NamedTuple):
     lattices: list[tuple[int, Tensor]]  # a kernel and its columns
     held: Tensor | None
     chunks: list[list[Chunk]]
-    tasks: list[Task]
+    tasks: list[BatchPlan]
     counts: list[int]  # steps in each task
     first_columns: Tensor  # of every step
     # For each column that the stage moves: its step (None without groups), and its lattice in the pool.
@@ -123,7 +121,7 @@ class _Builder:
             most_cells,
             device,
         )
-        self.members = plan.setting.members
+        self.members = plan.tree.members
         self.sender, self.place = [0] * len(plan.bags), [0] * len(plan.bags)
         for number, batch in enumerate(batches):
             for place, unit in enumerate(batch.units):
@@ -167,7 +165,7 @@ class _Builder:
         involved = involved[involved >= 0]
         for kernel in np.unique(plan.kernel_of[involved]).tolist():
             own = involved[plan.kernel_of[involved] == kernel]
-            columns = plan.setting.columns(own)
+            columns = plan.tree.columns(own)
             self.lattice_place[columns] = np.arange(len(columns))
             self.start[columns], self.stride[columns] = filled + np.arange(len(columns)), len(columns)
             filled += len(columns) * plan.sizes[own[0]]
@@ -253,18 +251,18 @@ class _Builder:
             selected,
         )
 
-    def _task(self, batch: Batch, form: int) -> Task:
-        shape, inboxes, release = self._shape(batch), [], []
+    def _task(self, batch: Batch, form: int) -> BatchPlan:
+        shape, incoming, release = self._shape(batch), [], []
         for children in map(list, zip(*batch.children, strict=True)):
             senders, picks = self._picks(children)
             axes = int(self.plan.message_axes[children[0]])
             view = (*(size if axes >> axis & 1 else 1 for axis, size in enumerate(shape)), len(children), -1)
-            inboxes.append(Inbox(senders, picks, view))
+            incoming.append(Incoming(senders, picks, view))
             release += [sender for sender in senders if not self.unread[sender]]
         if len(shape) > 1:
-            return Task(form, inboxes, release, None)
-        return Task(
-            form, inboxes, release, self.tensor(self.members[batch.units, 0] // self.plan.setting.model.p)
+            return BatchPlan(form, incoming, release, None)
+        return BatchPlan(
+            form, incoming, release, self.tensor(self.members[batch.units, 0] // self.plan.tree.model.p)
         )
 
     def _picks(self, children: list[int]) -> tuple[list[int], Tensor | slice | None]:

@@ -1,13 +1,11 @@
 """Which steps run as one, and in what order."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..proposals.base import Kernel, Setting
+from ..proposals.base import JunctionTree, Kernel
 from .terms import Terms, column_units
 
 
@@ -23,9 +21,9 @@ class Batch:
 class Plan:
     """Every step's axes, terms and messages. Axis 0 is the step's own unit, and the rest follow `later`."""
 
-    def __init__(self, setting: Setting, kernels: Sequence[Kernel], terms: Sequence[Terms]) -> None:
-        self.setting, self.terms = setting, terms
-        order, later = setting.elimination.order, setting.elimination.later
+    def __init__(self, tree: JunctionTree, kernels: Sequence[Kernel], terms: Sequence[Terms]) -> None:
+        self.tree, self.terms = tree, terms
+        order, later = tree.elimination.order, tree.elimination.later
         count = len(later)
         # One extra entry at the end of these stands for the padding, -1.
         self.kernel_of = np.full(count + 1, -1)
@@ -35,7 +33,7 @@ class Plan:
         self.couples = [kernel.defines("coupling") for kernel in kernels]
         self.bags = np.column_stack([np.arange(count), later])
         self.cells = self.sizes[self.bags].prod(1)
-        self.unit_of = column_units(setting)
+        self.unit_of = column_units(tree)
         self._assign_terms()
 
         # Which of its parent's axes a unit's message lies along, as a bit mask.
@@ -45,12 +43,12 @@ class Plan:
         for axis in range(later.shape[1]):
             along = (parents_bags == later[:, axis, None]).argmax(1)
             self.message_axes |= (later[:, axis] >= 0).astype(np.int64) << along
-        group_sizes = (setting.members >= 0).sum(1)
+        group_sizes = (tree.members >= 0).sum(1)
         self._shapes = _row_numbers(np.column_stack([group_sizes, self.kernel_of[self.bags]]))[order].tolist()
 
     def _assign_terms(self) -> None:
         """Give each clique to its first unit. Term t of unit u is entry `term_start[u] + t` of the lists."""
-        order, count = self.setting.elimination.order, len(self.bags)
+        order, count = self.tree.elimination.order, len(self.bags)
         position = np.full(count, count)
         position[order] = np.arange(len(order))
         self.clique_axes: list[np.ndarray] = []  # per family of terms, (cliques, k); -1 for a held column
@@ -73,7 +71,7 @@ class Plan:
 
     def batches(self, rows: int, target: int, small: int) -> list[Batch]:
         """Batches whose tables hold about `target` cells at most, in an order that frees messages early."""
-        order = self.setting.elimination.order
+        order = self.tree.elimination.order
         batches = self._group(self._exact, target // rows)
         # Steps that mirror each other, such as the two ends of a chain, pass their values to a potential in
         # opposite orders. Joining them costs a copy of those values, which pays only for `small` tables.
@@ -82,7 +80,7 @@ class Plan:
         return _depth_first(batches, len(self.bags))
 
     def _group(self, term_codes: np.ndarray, most_cells: int) -> list[Batch]:
-        order = self.setting.elimination.order
+        order = self.tree.elimination.order
         codes, starts = term_codes.tolist(), self.term_start.tolist()
         room = np.maximum(1, most_cells // self.cells)
         forms: dict[tuple, int] = {}

@@ -3,19 +3,17 @@
 It never reads a tensor on the host, and no shape depends on a value.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._noise import Draws
+from ..data.noise import Draws
 from ..proposals.base import Kernel, Lattice
 from .algebra import Algebra
 from .fusion import Fuser
-from .program import Chunk, Inbox, Stage
+from .program import Chunk, Incoming, Stage
 from .tables import Inputs, Local, advance, evaluate
 
 
@@ -33,17 +31,17 @@ class Sweep:
         self.finished = 0
 
     def run(self, stages: Sequence[Stage], copies: int) -> tuple[Tensor, Tensor]:
-        """The knockoffs, and (copies, rows) numbers that are finite unless a NaN decided a row's moves."""
+        """The knockoffs, and the (copies, rows) sums of the roots' messages: finite unless a NaN decided."""
         knockoffs = self.x.clone()
-        health = self.x.new_zeros(copies, self.x.shape[1])
+        root_sums = self.x.new_zeros(copies, self.x.shape[1])
         for stage in stages:
             lattices, pool = self._lattices(stage)
-            choices = torch.cat(list(self._choices(stage, lattices, pool, health)))
+            choices = torch.cat(list(self._choices(stage, lattices, pool, root_sums)))
             if stage.steps is not None:
                 choices = choices.index_select(0, stage.steps)
             moved = pool.gather(0, choices.long().mul_(stage.strides).add_(stage.starts))
             knockoffs.index_copy_(0, stage.columns, moved)
-        return knockoffs, health
+        return knockoffs, root_sums
 
     def _lattices(self, stage: Stage) -> tuple[dict[int, Lattice], Tensor]:
         lattices, parts = {}, []
@@ -56,7 +54,7 @@ class Sweep:
         return lattices, _join(parts, 0)
 
     def _choices(
-        self, stage: Stage, lattices: dict[int, Lattice], pool: Tensor, health: Tensor
+        self, stage: Stage, lattices: dict[int, Lattice], pool: Tensor, root_sums: Tensor
     ) -> Iterator[Tensor]:
         feeds = [self._feed(chunks, lattices, pool) for chunks in stage.chunks]
         needed = max(self.kernels[chunks[0].kernel].uniforms for chunks in stage.chunks)
@@ -66,7 +64,7 @@ class Sweep:
         ]
         for number, (task, *uniforms) in enumerate(zip(stage.tasks, *drawn, strict=True)):
             chunk, local = next(feeds[task.form])
-            kernel, messages = self.kernels[chunk.kernel], [self._read(inbox) for inbox in task.inboxes]
+            kernel, messages = self.kernels[chunk.kernel], list(map(self._read, task.incoming))
             for sender in task.release:
                 del self.messages[sender]
             if isinstance(local, Inputs):
@@ -75,7 +73,7 @@ class Sweep:
                 choice, message = advance(kernel, self.algebra, chunk.shape, local, messages, uniforms)
             if task.root_copies is not None:
                 # A NaN that touches an observed table spreads to all of its message, and so reaches a root.
-                health.index_add_(0, task.root_copies, message)
+                root_sums.index_add_(0, task.root_copies, message)
             else:
                 self.messages[self.finished] = message
             if self.watch is not None:
@@ -83,13 +81,13 @@ class Sweep:
             self.finished += 1
             yield choice
 
-    def _read(self, inbox: Inbox) -> Tensor:
-        message = _join([self.messages[sender] for sender in inbox.senders], -2)
-        if isinstance(inbox.picks, Tensor):
-            message = message.index_select(-2, inbox.picks)
-        elif inbox.picks is not None:
-            message = message[..., inbox.picks, :]
-        return message.view(inbox.shape)
+    def _read(self, incoming: Incoming) -> Tensor:
+        message = _join([self.messages[sender] for sender in incoming.senders], -2)
+        if isinstance(incoming.picks, Tensor):
+            message = message.index_select(-2, incoming.picks)
+        elif incoming.picks is not None:
+            message = message[..., incoming.picks, :]
+        return message.view(incoming.shape)
 
     def _feed(
         self, chunks: list[Chunk], lattices: dict[int, Lattice], pool: Tensor
@@ -114,11 +112,11 @@ class Sweep:
             if len(chunk.counts) == 1:
                 yield chunk, local
                 continue
-            shares = [
+            parts = [
                 [None] * len(chunk.counts) if bulk is None else bulk.split_with_sizes(chunk.counts, -2)
                 for bulk in (local.partial, local.whole, *local.extras)
             ]
-            for partial, whole, *extras in zip(*shares, strict=True):
+            for partial, whole, *extras in zip(*parts, strict=True):
                 yield chunk, Local(partial, whole, False, extras)
 
     def _fused(

@@ -1,7 +1,5 @@
 """One batch of steps as pure functions: terms and messages in, moves and a message out."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple

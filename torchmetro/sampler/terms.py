@@ -5,18 +5,15 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..models.base import Model
+from ..models.base import Model, on_device
 from ..models.factors import Factor
 from ..models.support import by_support, states
-from ..proposals.base import Setting
-
-Module = TypeVar("Module", bound=nn.Module)
+from ..proposals.base import JunctionTree
 
 # Entries in one call of a black box, and cells in one tabulation of a potential.
 _CHUNK = 2**18
@@ -25,9 +22,9 @@ _CHUNK = 2**18
 class FactorTerms:
     """A `Factor`, repeated in each copy of the variables."""
 
-    def __init__(self, factor: Factor, setting: Setting) -> None:
+    def __init__(self, factor: Factor, tree: JunctionTree) -> None:
         self.factor = factor
-        shifts = np.arange(setting.copies)[:, None, None] * setting.model.p
+        shifts = np.arange(tree.copies)[:, None, None] * tree.model.p
         variables = factor.variables.cpu().numpy()
         self.cliques = (variables + shifts).reshape(-1, variables.shape[1])
         self._params = [param.cpu()[:, None] for param in factor.params]
@@ -48,7 +45,7 @@ class FactorTerms:
     def evaluate(
         self, values: Sequence[Tensor], selected: list[Tensor], shape: Sequence[int], x: Tensor
     ) -> Tensor:
-        return self.factor._call(values, selected, shape)
+        return self.factor.evaluate(values, selected, shape)
 
 
 class BlackBoxTerms:
@@ -87,7 +84,7 @@ class BlackBoxTerms:
             answers = []
             for query in queries:
                 points = base.expand(len(query), rows, p).clone().index_copy_(2, columns, query)
-                answers.append(self.model._log_prob(points))
+                answers.append(self.model.unchecked_log_prob(points))
             results[step :: len(copies)] = torch.cat(answers)
         table = results.view(*shape)
         # One zero or NaN anywhere voids the argument above, so it spoils the row for the sweep to report.
@@ -98,34 +95,29 @@ class BlackBoxTerms:
 Terms = FactorTerms | BlackBoxTerms
 
 
-def on_device(module: Module, device: torch.device) -> Module:
-    """`module` if it is there already, else a copy: the user's own stays where it is."""
-    return module if all(b.device == device for b in module.buffers()) else copy.deepcopy(module).to(device)
-
-
-def density_terms(setting: Setting) -> list[Terms]:
-    model = setting.model
-    factors = model._factors()
+def density_terms(tree: JunctionTree) -> list[Terms]:
+    model = tree.model
+    factors = model.factorise()
     if factors is not None:
-        return [FactorTerms(factor, setting) for factor in factors]
+        return [FactorTerms(factor, tree) for factor in factors]
 
-    count = len(setting.members) // setting.copies
-    unit_of = column_units(setting)
-    adjacent = {frozenset(edge) for edge in unit_of[model._edges()].tolist()}
+    count = len(tree.members) // tree.copies
+    unit_of = column_units(tree)
+    adjacent = {frozenset(edge) for edge in unit_of[model.graph_edges()].tolist()}
     by_size: dict[int, list[np.ndarray]] = {}
-    for unit in setting.elimination.order.tolist():
-        later = setting.elimination.later[unit].tolist()
+    for unit in tree.elimination.order.tolist():
+        later = tree.elimination.later[unit].tolist()
         neighbours = [v for v in later if v >= 0 and frozenset((unit % count, v % count)) in adjacent]
-        clique = setting.columns(np.array([unit, *neighbours]))
+        clique = tree.columns(np.array([unit, *neighbours]))
         by_size.setdefault(len(clique), []).append(clique)
     return [BlackBoxTerms(model, np.array(cliques)) for cliques in by_size.values()]
 
 
-def column_units(setting: Setting) -> np.ndarray:
+def column_units(tree: JunctionTree) -> np.ndarray:
     """The unit of each column."""
-    units, places = np.nonzero(setting.members >= 0)
+    units, places = np.nonzero(tree.members >= 0)
     unit_of = np.empty(len(units), np.int64)
-    unit_of[setting.members[units, places]] = units
+    unit_of[tree.members[units, places]] = units
     return unit_of
 
 
@@ -134,7 +126,7 @@ def influences(model: Model) -> np.ndarray | None:
 
     None unless every potential is finite over finite supports and cheap to tabulate.
     """
-    factors, alike = model._factors(), by_support(model.support)
+    factors, alike = model.factorise(), by_support(model.support)
     largest = max(support.size for support in alike)
     if factors is None or largest > 256:
         return None
@@ -158,7 +150,7 @@ def influences(model: Model) -> np.ndarray | None:
                 for i, (size, columns) in enumerate(zip(shape, variables[part].T, strict=True))
             ]
             values = [value[(None,) * i] for i, value in enumerate(values)]
-            table = factor._call(
+            table = factor.evaluate(
                 values, [param[part] for param in factor.params], (*shape, len(part))
             ).flatten(0, -2)
             ranges = (table.amax(0) - table.amin(0)).cpu().numpy()

@@ -1,16 +1,13 @@
 """Checks that a table's rows are possible under a model, before any of them is swept."""
 
-from __future__ import annotations
-
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._tables import Table
+from ..data.tables import Table
 from ..models.base import Model
-from ..models.support import Finite, Integers, Real, Support, by_support, inside
+from ..models.support import Finite, Real, Support, by_support, dtype_holds, inside
 from .engine import even_blocks
 
 _BLOCK_ENTRIES = 2**19
@@ -23,7 +20,7 @@ def check_rows(table: Table, model: Model, first_row: int, *, density: bool) -> 
     if table.values.is_meta or model.device.type == "meta":
         return
     for block in even_blocks(len(table.values), max(64, _BLOCK_ENTRIES // model.p)):
-        x = model._as_floats(table.values[block].to(model.device))
+        x = model.as_floats(table.values[block].to(model.device))
         if set(alike) != {Real()} and not bool((allowed := inside(x, model.support)).all()):
             row, j = (~allowed).nonzero()[0].tolist()
             raise ValueError(
@@ -36,13 +33,13 @@ def check_rows(table: Table, model: Model, first_row: int, *, density: bool) -> 
 
 
 def _check_density(x: Tensor, table: Table, model: Model, first_row: int) -> None:
-    log_prob = model._log_prob(x)
+    log_prob = model.unchecked_log_prob(x)
     if bool(log_prob.isfinite().all()):
         return
     row = int((~log_prob.isfinite()).nonzero()[0])
     value, where = float(log_prob[row]), f"row {first_row + row}"
-    for factor in model._factors() or ():
-        terms = factor._terms(x[row : row + 1])[0]
+    for factor in model.factorise() or ():
+        terms = factor.terms(x[row : row + 1])[0]
         for clique in (~terms.isfinite()).nonzero()[:1, 0].tolist():
             value = float(terms[clique])
             where = (
@@ -64,33 +61,11 @@ def _check_dtypes(table: Table, alike: dict[Support, list[int]]) -> None:
     bfloat = table.values.dtype == torch.bfloat16
     for support, columns in alike.items():
         for dtype, j in {dtypes[j]: j for j in reversed(columns)}.items():
-            if not _holds(dtype, support, bfloat):
+            if not dtype_holds(dtype, support, bfloat):
                 raise ValueError(
                     f"X's {table.column(j)} has dtype {'bfloat16' if bfloat else dtype}, which cannot "
                     f"hold every value of its support, {_brief(support)}. Convert it to float64."
                 )
-
-
-def _holds(dtype: np.dtype, support: Support, bfloat: bool) -> bool:
-    if isinstance(support, Real):
-        return dtype.kind == "f"
-    if dtype.kind == "f":
-        floats = torch.bfloat16 if bfloat else getattr(torch, f"float{min(64, 8 * dtype.itemsize)}")
-        if isinstance(support, Integers):
-            # An endless support is taken on trust in a type that counts into the millions.
-            ends = [
-                abs(end) for end in (support.low, support.high) if dtype.itemsize < 4 or math.isfinite(end)
-            ]
-            return max(ends, default=0) <= 2 / torch.finfo(floats).eps
-        held = torch.tensor(support.values, dtype=torch.float64).to(floats).double().tolist()
-        exact_enough = all(a == b or not b.is_integer() for a, b in zip(held, support.values, strict=True))
-        return exact_enough and len(set(held)) == support.size
-    if isinstance(support, Finite) and not all(value.is_integer() for value in support.values):
-        return False
-    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    if dtype.itemsize >= 4:  # room enough for any count that a model could reach
-        return low < 0 or support.low >= 0
-    return bool(low <= support.low and support.high <= high)
 
 
 def _brief(support: Support) -> str:

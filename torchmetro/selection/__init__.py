@@ -4,6 +4,7 @@ from .adapters import EstimatorStatistic, FunctionStatistic
 from .dataset import KnockoffDataset
 from .deeppink import DeepPINK, PairingLayer
 from .filter import knockoff_threshold
+from .groups import correlation_groups
 from .lasso import LassoStatistic
 from .neural import NeuralStatistic
 from .pipeline import select
@@ -19,6 +20,7 @@ __all__ = [
     "NeuralStatistic",
     "PairingLayer",
     "Selection",
+    "correlation_groups",
     "knockoff_threshold",
     "select",
 ]

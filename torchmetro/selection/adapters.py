@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._noise import derive_seed
-from .._tables import is_frame, working_dtype
+from ..data.noise import derive_seed
+from ..data.tables import is_frame, working_dtype
 from .lasso import LassoStatistic
-from .statistic import Problem, Statistic, difference
+from .statistic import Design, Statistic, difference
 
 
 class FunctionStatistic(Statistic):
@@ -27,11 +27,11 @@ class FunctionStatistic(Statistic):
             raise TypeError(f"function must be callable as function(X, Xk, y), not {function!r}.")
         self.function = function
 
-    def _contrast(self, problem: Problem) -> Tensor:
-        first, second = (_like_source(half, problem) for half in problem.inputs.chunk(2, 1))
-        result = self.function(first, second, problem.y)
+    def contrast(self, design: Design) -> Tensor:
+        first, second = (_like_source(half, design) for half in design.inputs.chunk(2, 1))
+        result = self.function(first, second, design.y)
         scores = result if isinstance(result, Tensor) else torch.tensor(np.array(result, dtype=np.float64))
-        d = len(problem.feature_names)
+        d = len(design.feature_names)
         if scores.shape not in ((d,), (2 * d,)):
             raise ValueError(
                 f"The statistic returned shape {tuple(scores.shape)} for tables of {d} features. Return {d} "
@@ -52,13 +52,13 @@ class EstimatorStatistic(Statistic):
             raise TypeError(f"estimator must be an instance with a fit method, not {estimator!r}.")
         self.estimator = estimator
 
-    def _contrast(self, problem: Problem) -> Tensor:
-        Z = problem.inputs.cpu().numpy()
-        y = np.asarray(problem.y.detach().cpu() if isinstance(problem.y, Tensor) else problem.y)
+    def contrast(self, design: Design) -> Tensor:
+        Z = design.inputs.cpu().numpy()
+        y = np.asarray(design.y.detach().cpu() if isinstance(design.y, Tensor) else design.y)
         y = y[:, 0] if y.shape[1:] == (1,) else y
-        importance = _own_importance(self._fit(Z, y, problem.seed), Z.shape[1])
+        importance = _own_importance(self._fit(Z, y, design.seed), Z.shape[1])
         if importance is None:
-            importance = self._replacement_importance(Z, y, problem.seed)
+            importance = self._replacement_importance(Z, y, design.seed)
         return difference(torch.tensor(importance))
 
     def _fit(self, Z: np.ndarray, y: np.ndarray, seed: int) -> Any:
@@ -126,12 +126,12 @@ def _own_importance(estimator: Any, count: int) -> np.ndarray | None:
     return None
 
 
-def _like_source(features: Tensor, problem: Problem) -> Any:
-    source = problem.source
+def _like_source(features: Tensor, design: Design) -> Any:
+    source = design.source
     if isinstance(source, Tensor):
         return features.to(working_dtype(source) if source.is_floating_point() else torch.get_default_dtype())
     if is_frame(source):
         import pandas as pd
 
-        return pd.DataFrame(features.numpy(), index=source.index, columns=list(problem.feature_names))
+        return pd.DataFrame(features.numpy(), index=source.index, columns=list(design.feature_names))
     return features.numpy()

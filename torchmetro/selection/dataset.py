@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
-from .._checks import whole_number
-from .._noise import derive_seed, resolve_seed
-from .._tables import Table, read_table
+from ..data.checks import whole_number
+from ..data.noise import derive_seed, resolve_seed
+from ..data.tables import Table, read_table
+from ..models.base import Model
 from .knockoffs import resolve_sampler
 from .outcome import as_numbers, check_outcome
 
@@ -79,8 +80,9 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
 
 def _in_model_codes(table: Table, sampler: Any) -> Table:
     """The table coded by the sampler's model, whose knockoffs may hold labels that the table lacks."""
-    schema = getattr(getattr(sampler, "model", None), "_schema", None)
-    return read_table(table.source, schema) if schema is not None and any(schema.categories) else table
+    model = getattr(sampler, "model", None)
+    labelled = isinstance(model, Model) and any(model.schema.categories)
+    return read_table(table.source, sampler.model.schema) if labelled else table
 
 
 def _read_dataset(dataset: Any, y: Any) -> tuple[Any, Any]:

@@ -8,10 +8,10 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from .._checks import whole_number
+from ..data.checks import non_negative, whole_number
 from .outcome import Task, check_task
-from .statistic import Problem, TaskStatistic, difference
-from .training import Schedule, check_widths, non_negative, perceptron, prepare
+from .statistic import Design, TaskStatistic, difference
+from .training import Schedule, check_widths, perceptron, prepare
 
 _PAIRING_L1, _LATER_L1 = 0.3, 0.05
 
@@ -64,11 +64,11 @@ class DeepPINK(TaskStatistic):
         self.penalty = non_negative("penalty", penalty)
         self._schedule = Schedule(steps, batch_size, learning_rate)
 
-    def _contrast(self, problem: Problem) -> Tensor:
-        lesson = prepare(problem, self.task)
-        n, d = len(lesson.inputs), lesson.inputs.shape[1] // 2
-        pairing, rest = PairingLayer(d), perceptron((d, *self.hidden, lesson.outputs), nn.ReLU)
-        network = nn.Sequential(pairing, rest).to(lesson.inputs.device)
+    def contrast(self, design: Design) -> Tensor:
+        data = prepare(design, self.task)
+        n, d = len(data.inputs), data.inputs.shape[1] // 2
+        pairing, rest = PairingLayer(d), perceptron((d, *self.hidden, data.outputs), nn.ReLU)
+        network = nn.Sequential(pairing, rest).to(data.inputs.device)
         weights: list[Tensor] = [layer.weight for layer in rest if isinstance(layer, nn.Linear)]
 
         def penalty() -> Tensor:
@@ -76,6 +76,6 @@ class DeepPINK(TaskStatistic):
             later = sum(weight.abs().sum() for weight in weights)
             return self.penalty / n**0.5 * (_PAIRING_L1 * pairing.weight.abs().sum() + _LATER_L1 * later)
 
-        self._schedule.run(network, lesson.like(network), penalty)
+        self._schedule.run(network, data.like(network), penalty)
         reach = reduce(lambda product, weight: weight @ product, weights).square().sum(0)
         return difference((pairing.weight.square() * reach).flatten())

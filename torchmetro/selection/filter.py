@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._checks import fraction
+from ..data.checks import fraction
 
 
 def knockoff_threshold(W: Any, fdr: float = 0.1, *, plus: bool = True) -> float:
@@ -44,15 +44,15 @@ def derandomise(W: np.ndarray, fdr: float) -> tuple[np.ndarray, np.ndarray]:
     draws, p = W.shape
     inner = fdr / 2
     # e / p as exact fractions: a mean of floats can fall just short of the e-BH boundary that it lies on.
-    shares = np.full(p, Fraction(0), dtype=object)
+    fractions = np.full(p, Fraction(0), dtype=object)
     for statistics in W:
         candidates, above, below = tail_counts(statistics)
         hopeless = (above == 0) | (1 / np.maximum(above, 1) > inner)
         threshold = _first(candidates, hopeless | ((1 + below) / np.maximum(above, 1) <= inner))
-        shares[statistics >= threshold] += Fraction(1, draws * (1 + int((statistics <= -threshold).sum())))
-    ranked = sorted(shares[shares > 0], reverse=True)
+        fractions[statistics >= threshold] += Fraction(1, draws * (1 + int((statistics <= -threshold).sum())))
+    ranked = sorted(fractions[fractions > 0], reverse=True)
     passing = [share for k, share in enumerate(ranked, 1) if float(1 / (share * k)) <= fdr]
-    return (shares * p).astype(np.float64), shares >= min(passing, default=math.inf)
+    return (fractions * p).astype(np.float64), fractions >= min(passing, default=math.inf)
 
 
 def _first(candidates: np.ndarray, passes: np.ndarray) -> float:

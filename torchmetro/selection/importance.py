@@ -1,7 +1,5 @@
 """How much a trained network depends on each of its inputs."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .training import Lesson, predict
+from .training import TrainingData, predict
 
-Importance = Callable[[nn.Module, Lesson], Tensor]
+Importance = Callable[[nn.Module, TrainingData], Tensor]
 
 _BLOCK = 1024
 _PATH_POINTS = 16
@@ -33,7 +31,7 @@ def resolve_importance(importance: Any) -> Importance:
     )
 
 
-def _slopes(network: nn.Module, inputs: Tensor, outputs: int) -> Iterator[Tensor]:
+def _input_gradients(network: nn.Module, inputs: Tensor, outputs: int) -> Iterator[Tensor]:
     """The gradient of each output at each row."""
     inputs = inputs.detach().requires_grad_()
     predictions = predict(network, inputs, outputs)
@@ -41,59 +39,61 @@ def _slopes(network: nn.Module, inputs: Tensor, outputs: int) -> Iterator[Tensor
         yield torch.autograd.grad(total, inputs, retain_graph=True)[0]
 
 
-def _gradients(network: nn.Module, lesson: Lesson) -> Tensor:
+def _gradients(network: nn.Module, data: TrainingData) -> Tensor:
     sizes = [
-        slope.abs().sum(0)
-        for block in lesson.inputs.split(_BLOCK)
-        for slope in _slopes(network, block, lesson.outputs)
+        gradient.abs().sum(0)
+        for block in data.inputs.split(_BLOCK)
+        for gradient in _input_gradients(network, block, data.outputs)
     ]
-    return torch.stack(sizes).sum(0) / len(lesson.inputs)
+    return torch.stack(sizes).sum(0) / len(data.inputs)
 
 
-def _integrated_gradients(network: nn.Module, lesson: Lesson) -> Tensor:
+def _integrated_gradients(network: nn.Module, data: TrainingData) -> Tensor:
     """Along the line from the mean row, which standardising has put at zero."""
-    total = torch.zeros_like(lesson.inputs[0])
-    for block in lesson.inputs.split(_BLOCK):
-        slopes = block.new_zeros(lesson.outputs, *block.shape)
+    total = torch.zeros_like(data.inputs[0])
+    for block in data.inputs.split(_BLOCK):
+        gradients = block.new_zeros(data.outputs, *block.shape)
         for point in range(_PATH_POINTS):
-            slopes += torch.stack([*_slopes(network, block * (point + 0.5) / _PATH_POINTS, lesson.outputs)])
-        total += (slopes * block).abs().sum((0, 1))
-    return total / (_PATH_POINTS * len(lesson.inputs))
+            gradients += torch.stack(
+                [*_input_gradients(network, block * (point + 0.5) / _PATH_POINTS, data.outputs)]
+            )
+        total += (gradients * block).abs().sum((0, 1))
+    return total / (_PATH_POINTS * len(data.inputs))
 
 
 @torch.no_grad()
-def _swaps(network: nn.Module, lesson: Lesson) -> Tensor:
+def _swaps(network: nn.Module, data: TrainingData) -> Tensor:
     """How far the loss rises when an input takes its partner's values."""
-    count = lesson.inputs.shape[1]
-    rise = torch.zeros_like(lesson.inputs[0])
-    for block, targets in zip(lesson.inputs.split(_BLOCK), lesson.targets.split(_BLOCK), strict=True):
-        before = lesson.loss(predict(network, block, lesson.outputs), targets)
+    count = data.inputs.shape[1]
+    rise = torch.zeros_like(data.inputs[0])
+    for block, targets in zip(data.inputs.split(_BLOCK), data.targets.split(_BLOCK), strict=True):
+        before = data.loss(predict(network, block, data.outputs), targets)
         changed = block.clone()
         for j in range(count):
             changed[:, j] = block[:, j - count // 2]
-            rise[j] += (lesson.loss(predict(network, changed, lesson.outputs), targets) - before) * len(block)
+            rise[j] += (data.loss(predict(network, changed, data.outputs), targets) - before) * len(block)
             changed[:, j] = block[:, j]
-    return rise / len(lesson.inputs)
+    return rise / len(data.inputs)
 
 
-def _captum(method: type, network: nn.Module, lesson: Lesson) -> Tensor:
+def _captum(method: type, network: nn.Module, data: TrainingData) -> Tensor:
     attribution = method(network)
     options: dict[str, Any] = {}
     baselines = inspect.signature(attribution.attribute).parameters.get("baselines")
     if baselines is not None and baselines.default is inspect.Parameter.empty:
-        options["baselines"] = lesson.inputs[torch.randperm(len(lesson.inputs))[:_BASELINE_ROWS]]
-    total = torch.zeros_like(lesson.inputs[0])
+        options["baselines"] = data.inputs[torch.randperm(len(data.inputs))[:_BASELINE_ROWS]]
+    total = torch.zeros_like(data.inputs[0])
     # Even blocks, since a lone last row would leave a permuting method nothing to permute.
-    for block in lesson.inputs.tensor_split(1 + len(lesson.inputs) // _BLOCK):
-        for target in range(lesson.outputs) if lesson.outputs > 1 else [None]:
+    for block in data.inputs.tensor_split(1 + len(data.inputs) // _BLOCK):
+        for target in range(data.outputs) if data.outputs > 1 else [None]:
             scores = attribution.attribute(block.clone().requires_grad_(), target=target, **options)
             total += scores.detach().abs().sum(0)
-    return total / len(lesson.inputs)
+    return total / len(data.inputs)
 
 
-def _custom(function: Callable[..., Any], network: nn.Module, lesson: Lesson) -> Tensor:
-    scores = torch.as_tensor(function(network, lesson.inputs, lesson.targets))
-    count = lesson.inputs.shape[1]
+def _custom(function: Callable[..., Any], network: nn.Module, data: TrainingData) -> Tensor:
+    scores = torch.as_tensor(function(network, data.inputs, data.targets))
+    count = data.inputs.shape[1]
     if scores.ndim not in (1, 2) or scores.shape[-1] != count:
         raise ValueError(
             f"importance returned shape {tuple(scores.shape)}. Return {count} importances, or attributions "

@@ -1,15 +1,12 @@
 """Where selection gets its sampler."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
+from ..data.columns import fixed_positions, group_labels
 from ..fitting import fit
 from ..models.base import Model
 from ..sampler import Metro
-from ..sampler.columns import fixed_positions, group_labels
-from .pairs import blank_model
 
 
 def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None) -> Any:
@@ -25,7 +22,7 @@ def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None)
 
 def resolve_groups(sampler: Any, groups: Any, names: tuple[Hashable, ...]) -> tuple[Hashable, ...] | None:
     """One label for each column. Groups may join those of the sampler, but never split them."""
-    own, given = (group_labels(one, blank_model(names)) for one in (getattr(sampler, "groups", None), groups))
+    own, given = (group_labels(one, names) for one in (getattr(sampler, "groups", None), groups))
     if own is not None and given is not None and len(set(zip(own, given, strict=True))) > len(set(own)):
         raise ValueError(
             "groups splits a group of the sampler, whose knockoffs are only valid for whole groups. Leave "
@@ -37,8 +34,8 @@ def resolve_groups(sampler: Any, groups: Any, names: tuple[Hashable, ...]) -> tu
 def resolve_fixed(sampler: Any, fixed: Any, names: tuple[Hashable, ...]) -> tuple[int, ...]:
     """The positions of the fixed columns."""
     if sampler is None:
-        return fixed_positions(fixed, blank_model(names))
+        return fixed_positions(fixed, names)
     if fixed is not None:
         raise ValueError("With your own sampler, give fixed to it instead: Metro(model, fixed=...).")
     # These are positions already, and must not be taken for the names of a frame with numbered columns.
-    return fixed_positions(getattr(sampler, "fixed", None), Model(len(names)))
+    return fixed_positions(getattr(sampler, "fixed", None), range(len(names)))

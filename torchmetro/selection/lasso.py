@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import whole_number
-from .._noise import generator
+from ..data.checks import whole_number
+from ..data.noise import generator
 from .outcome import Task, check_task, read_outcome
 from .paths import Path, least_squares_paths, logistic_paths
-from .statistic import Problem, TaskStatistic, difference
+from .statistic import Design, TaskStatistic, difference
 
-# Penalties as shares of the least that selects nothing, and how many are fitted between looks at the error.
+# Penalties as fractions of the least that selects nothing, and how many are fitted between error checks.
 _GRID = np.geomspace(1, 1e-3, 36)
 _STRIDE = 3
 # A steeper discount gains a little more power, but leaves less margin in the FDR when the model is imperfect.
@@ -33,9 +33,9 @@ class LassoStatistic(TaskStatistic):
         self.folds = whole_number("folds", folds, 2)
         self.task = check_task(task)
 
-    def _contrast(self, problem: Problem) -> Tensor:
-        outcome = read_outcome(problem.y, self.task, "cpu")
-        order = torch.randperm(len(problem.inputs), generator=generator(problem.seed, "folds"))
+    def contrast(self, design: Design) -> Tensor:
+        outcome = read_outcome(design.y, self.task, "cpu")
+        order = torch.randperm(len(design.inputs), generator=generator(design.seed, "folds"))
         if outcome.classes:
             order = order[
                 outcome.values[order].argsort(stable=True)
@@ -43,7 +43,7 @@ class LassoStatistic(TaskStatistic):
             targets = torch.nn.functional.one_hot(outcome.values).double()[:, int(outcome.classes == 2) :]
         else:
             targets = outcome.standardised()
-        Z, Y = problem.inputs.cpu()[order].numpy(), targets[order].numpy()
+        Z, Y = design.inputs.cpu()[order].numpy(), targets[order].numpy()
         largest = np.abs(Z.T @ (Y - Y.mean(0))).max() / len(Z)
         if largest < 1e-12:
             return torch.zeros(Z.shape[1] // 2)

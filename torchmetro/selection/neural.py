@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..data.checks import non_negative
 from .importance import resolve_importance
 from .outcome import Task, check_task
-from .statistic import Problem, TaskStatistic, difference
-from .training import Lesson, Loss, Schedule, check_widths, non_negative, perceptron, prepare
+from .statistic import Design, TaskStatistic, difference
+from .training import Loss, Schedule, TrainingData, check_widths, perceptron, prepare
 
 _GROUP_LASSO, _DECAY = 1.5, 0.075
 
@@ -60,16 +61,16 @@ class NeuralStatistic(TaskStatistic):
         self.penalty = non_negative("penalty", penalty)
         self._schedule = Schedule(steps, batch_size, learning_rate)
 
-    def _contrast(self, problem: Problem) -> Tensor:
-        lesson = prepare(problem, self.task, self.loss)
-        network = self._build(lesson.inputs.shape[1], lesson.outputs).to(lesson.inputs.device)
-        lesson = lesson.like(network)
+    def contrast(self, design: Design) -> Tensor:
+        data = prepare(design, self.task, self.loss)
+        network = self._build(data.inputs.shape[1], data.outputs).to(data.inputs.device)
+        data = data.like(network)
         if self.train is None:
-            self._schedule.run(network, lesson, self._penalty(network, lesson))
+            self._schedule.run(network, data, self._penalty(network, data))
         else:
-            trained = self.train(network, lesson.inputs, lesson.targets, lesson.loss)
+            trained = self.train(network, data.inputs, data.targets, data.loss)
             network = trained if isinstance(trained, nn.Module) else network
-        return difference(resolve_importance(self.importance)(network.eval(), lesson))
+        return difference(resolve_importance(self.importance)(network.eval(), data))
 
     def _build(self, inputs: int, outputs: int) -> nn.Module:
         if self.model is None:
@@ -79,8 +80,8 @@ class NeuralStatistic(TaskStatistic):
             raise TypeError(f"model(inputs, outputs) must return an nn.Module, not {type(network).__name__}.")
         return network
 
-    def _penalty(self, network: nn.Module, lesson: Lesson) -> Callable[[], Tensor | float]:
-        n, count = lesson.inputs.shape
+    def _penalty(self, network: nn.Module, data: TrainingData) -> Callable[[], Tensor | float]:
+        n, count = data.inputs.shape
         layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
         if not layers or layers[0].in_features != count:
             return lambda: 0.0

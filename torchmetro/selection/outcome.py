@@ -1,7 +1,5 @@
 """The outcome y: checked against X, and read as numbers or classes."""
 
-from __future__ import annotations
-
 import sys
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tables import is_frame
+from ..data.tables import is_frame
 
 Task = Literal["regression", "classification"]
 

@@ -1,7 +1,5 @@
 """A table beside its knockoffs, coded so that nothing tells which of a pair is the original."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tables import Schema, Table, describe_column, is_frame, read_table
-from ..models.base import Model
+from ..data.tables import Schema, Table, describe_column, is_frame, read_table
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,7 @@ class Pairs:
 def read_pairs(X: Any, Xk: Any) -> Pairs:
     original, knockoff = read_table(X), read_table(Xk, name="Xk")
     _check_alike(original, knockoff)
-    names = column_names(original)
+    names = original.names
     values = torch.stack([table.values.to(original.values.device).double() for table in (original, knockoff)])
     if not any(original.schema.categories):
         return Pairs(values, torch.arange(len(names), device=values.device), names, names)
@@ -47,17 +44,6 @@ def read_pairs(X: Any, Xk: Any) -> Pairs:
         columns += [j] * block.shape[2]
         feature_names += [f"{name}={label}" for label in labels] if len(labels) > 2 else [name]
     return Pairs(torch.cat(features, 2), torch.tensor(columns), tuple(feature_names), names)
-
-
-def column_names(table: Table) -> tuple[Hashable, ...]:
-    return table.schema.names or tuple(range(table.values.shape[1]))
-
-
-def blank_model(names: tuple[Hashable, ...]) -> Model:
-    """A model that knows only its columns, for reading groups and fixed columns as `Metro` does."""
-    model = Model(len(names))
-    model._schema = Schema(names, (None,) * len(names))
-    return model
 
 
 def standardise(values: Tensor) -> Tensor:

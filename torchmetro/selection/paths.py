@@ -1,7 +1,5 @@
 """L1-penalised fits that follow a falling penalty from warm starts, on scikit-learn's coordinate descent."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, Protocol
 
@@ -34,17 +32,17 @@ def least_squares_paths(Z: np.ndarray, Y: np.ndarray, folds: list[slice]) -> lis
             design = np.asfortranarray(np.delete(Z, fold, 0) - mean)
         else:
             design = (total - held.T @ held) / size - np.outer(mean, mean)
-        paths.append([_LeastSquares(Z, y, fold, mean, design, gram=total is not None) for y in Y.T])
+        paths.append([_LeastSquaresPath(Z, y, fold, mean, design, gram=total is not None) for y in Y.T])
     return paths
 
 
 def logistic_paths(Z: np.ndarray, Y: np.ndarray, folds: list[slice]) -> list[list[Path]]:
     """A path for each fold of held-out rows and each 0/1 column of Y."""
     features = np.ascontiguousarray(Z.T, dtype=np.float32)
-    return [[_Logistic(features, y, fold) for y in Y.T] for fold in folds]
+    return [[_LogisticPath(features, y, fold) for y in Y.T] for fold in folds]
 
 
-class _LeastSquares:
+class _LeastSquaresPath:
     def __init__(
         self, Z: np.ndarray, y: np.ndarray, fold: slice, mean: np.ndarray, design: np.ndarray, *, gram: bool
     ) -> None:
@@ -65,7 +63,7 @@ class _LeastSquares:
         return np.square(self._held_target[:, None] - self._held_inputs @ path).sum(0)
 
 
-class _Logistic:
+class _LogisticPath:
     """Proximal Newton steps, each over the features that are active or would like to be."""
 
     def __init__(self, features: np.ndarray, y: np.ndarray, fold: slice) -> None:
@@ -94,12 +92,12 @@ class _Logistic:
         """Take one step, and return the share by which the objective fell."""
         probability = 0.5 + 0.5 * np.tanh(self._logits / 2)
         residual = self._share * (self._y - probability)
-        slope = self._features @ residual.astype(np.float32)
-        active = np.flatnonzero((self.coefficients != 0) | (np.abs(slope) > penalty))
+        gradient = self._features @ residual.astype(np.float32)
+        active = np.flatnonzero((self.coefficients != 0) | (np.abs(gradient) > penalty))
         if not len(active):
             return 0.0
         weight = self._share * np.maximum(probability * (1 - probability), 1e-5)
-        # Centring under the weights takes the unpenalised intercept out of the problem.
+        # Centring under the weights takes the unpenalised intercept out of the design.
         centred = self._features[active]
         centred -= (centred @ (weight / weight.sum()).astype(np.float32))[:, None]
         scaled = centred * np.sqrt(weight).astype(np.float32)

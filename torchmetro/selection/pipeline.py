@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import fraction, whole_number
-from .._noise import derive_seed, resolve_seed
-from .._tables import read_table
-from ..sampler.columns import group_numbers
+from ..data.checks import fraction, whole_number
+from ..data.columns import group_numbers
+from ..data.noise import derive_seed, resolve_seed
+from ..data.tables import read_table
 from .adapters import as_statistic
 from .filter import derandomise, knockoff_threshold
 from .knockoffs import resolve_fixed, resolve_groups, resolve_sampler
-from .pairs import column_names
 from .result import Selection
 
 
@@ -49,10 +48,10 @@ def select(
         raise ValueError("plus=False has no derandomised form. Use draws=1, or leave plus=True.")
     statistic = as_statistic(statistic)
     table = read_table(X)
-    X, names = table.source, column_names(table)
+    X, names = table.source, table.names
     if len(X) < 2:
         raise ValueError(f"X has {len(X)} row(s). At least 2 are needed.")
-    statistic._check(X, y)
+    statistic.check(X, y)
     if table.schema.names and getattr(y, "name", None) in names and y.equals(X[y.name]):
         raise ValueError(f"y is also column {y.name!r} of X. Pass X.drop(columns={y.name!r}).")
     groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)

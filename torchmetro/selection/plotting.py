@@ -1,7 +1,5 @@
 """What the plots of selections and diagnoses share."""
 
-from __future__ import annotations
-
 from typing import Any
 
 HIGHLIGHT, PLAIN = "#d55e00", "#7a8794"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..sampler.columns import group_numbers
+from ..data.columns import group_numbers
 from .filter import tail_counts
 from .plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
 

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._noise import derive_seed, generator, resolve_seed
-from ..sampler.columns import group_labels, group_numbers
+from ..data.columns import group_labels, group_numbers
+from ..data.noise import derive_seed, generator, resolve_seed
 from .outcome import Task, check_outcome, check_varies, read_outcome
-from .pairs import blank_model, read_pairs, standardise
+from .pairs import read_pairs, standardise
 
 
 @dataclass(frozen=True)
-class Problem:
+class Design:
     """All that a statistic sees. Which of features j and d + j is the original is hidden from it."""
 
     inputs: Tensor  # (n, 2d) float64, standardised
@@ -38,8 +38,8 @@ class Statistic:
         """One W for each column, or for each group in order of first appearance. Large W is evidence."""
         seed = resolve_seed(seed)
         pairs = read_pairs(X, Xk)
-        self._check(X, y)
-        numbers = group_numbers(group_labels(groups, blank_model(pairs.names)), len(pairs.names))
+        self.check(X, y)
+        numbers = group_numbers(group_labels(groups, pairs.names), len(pairs.names))
         count = int(numbers.max()) + 1
         units = torch.tensor(numbers)[pairs.columns.cpu()]
         original, knockoff = pairs.values
@@ -52,9 +52,9 @@ class Statistic:
         coins = torch.rand(count, generator=generator(seed, "swaps")) < 0.5
         swapped = _descending(original, knockoff, units, count) ^ coins
         arranged = torch.where(swapped[units].to(original.device), pairs.values.flip(0), pairs.values)
-        problem = Problem(torch.cat(tuple(standardise(arranged)), 1), y, seed, pairs.feature_names, X)
+        design = Design(torch.cat(tuple(standardise(arranged)), 1), y, seed, pairs.feature_names, X)
         with _seeded(derive_seed(seed, "statistic"), original.device):
-            contrast = self._contrast(problem).detach().cpu().double().where(moved, 0.0)
+            contrast = self.contrast(design).detach().cpu().double().where(moved, 0.0)
         if not contrast.isfinite().all():
             name = pairs.feature_names[int((~contrast.isfinite()).nonzero()[0])]
             raise ValueError(
@@ -64,12 +64,12 @@ class Statistic:
         W = np.bincount(units.numpy(), contrast.numpy(), count)
         return np.where(swapped.numpy(), -W, W) + 0.0  # adding zero turns -0.0 into 0.0
 
-    def _check(self, X: Any, y: Any) -> None:
+    def check(self, X: Any, y: Any) -> None:
         """Refuse a y that this statistic cannot use. `select` asks before it samples."""
         check_outcome(y, X)
         check_varies(y)
 
-    def _contrast(self, problem: Problem) -> Tensor:
+    def contrast(self, design: Design) -> Tensor:
         """(d,) how much more feature j matters than feature d + j."""
         raise NotImplementedError
 
@@ -83,8 +83,8 @@ class TaskStatistic(Statistic):
 
     task: Task | None
 
-    def _check(self, X: Any, y: Any) -> None:
-        super()._check(X, y)
+    def check(self, X: Any, y: Any) -> None:
+        super().check(X, y)
         read_outcome(y, self.task, "cpu")
 
 

@@ -2,45 +2,43 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import whole_number
+from ..data.checks import non_negative, whole_number
 from .outcome import Task, read_outcome
-from .statistic import Problem
+from .statistic import Design
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 
-class Lesson(NamedTuple):
-    """A problem as a network meets it, on the device of X."""
+class TrainingData(NamedTuple):
+    """The inputs and outcome as a network meets them, on the device of X."""
 
     inputs: Tensor
     targets: Tensor  # (n,) class codes, or (n, outputs) numbers
     outputs: int
     loss: Loss
 
-    def like(self, network: nn.Module) -> Lesson:
+    def like(self, network: nn.Module) -> TrainingData:
         """In the precision of the network's parameters."""
         dtype = next(network.parameters(), torch.empty(0)).dtype
         targets = self.targets.to(dtype) if self.targets.is_floating_point() else self.targets
         return self._replace(inputs=self.inputs.to(dtype), targets=targets)
 
 
-def prepare(problem: Problem, task: Task | None, loss: Loss | None = None) -> Lesson:
-    inputs = problem.inputs
-    outcome = read_outcome(problem.y, task, inputs.device)
+def prepare(design: Design, task: Task | None, loss: Loss | None = None) -> TrainingData:
+    inputs = design.inputs
+    outcome = read_outcome(design.y, task, inputs.device)
     if outcome.classes:
-        return Lesson(inputs, outcome.values, outcome.classes, loss or nn.functional.cross_entropy)
+        return TrainingData(inputs, outcome.values, outcome.classes, loss or nn.functional.cross_entropy)
     # A user's loss may need y in its own units, as a Poisson likelihood does.
     targets = outcome.standardised() if loss is None else outcome.values
-    return Lesson(inputs, targets, targets.shape[1], loss or nn.functional.mse_loss)
+    return TrainingData(inputs, targets, targets.shape[1], loss or nn.functional.mse_loss)
 
 
 def perceptron(widths: Sequence[int], activation: Callable[[], nn.Module]) -> nn.Sequential:
@@ -73,8 +71,8 @@ class Schedule:
         if self.learning_rate == 0:
             raise ValueError("learning_rate must be above 0.")
 
-    def run(self, network: nn.Module, lesson: Lesson, penalty: Callable[[], Tensor | float]) -> None:
-        inputs, targets = lesson.inputs, lesson.targets
+    def run(self, network: nn.Module, data: TrainingData, penalty: Callable[[], Tensor | float]) -> None:
+        inputs, targets = data.inputs, data.targets
         size = min(self.batch_size, len(inputs))
         batches = len(inputs) // size
         fused = inputs.device.type in ("cpu", "cuda")
@@ -89,8 +87,8 @@ class Schedule:
             progress = step / self.steps
             optimiser.param_groups[0]["lr"] = self.learning_rate * min(1, 2 * (1 - progress))
             optimiser.zero_grad()
-            predictions = predict(network, inputs.index_select(0, rows), lesson.outputs)
-            (lesson.loss(predictions, targets[rows]) + min(1, 1.5 * progress) * penalty()).backward()
+            predictions = predict(network, inputs.index_select(0, rows), data.outputs)
+            (data.loss(predictions, targets[rows]) + min(1, 1.5 * progress) * penalty()).backward()
             optimiser.step()
 
     def __repr__(self) -> str:
@@ -101,9 +99,3 @@ def check_widths(hidden: Sequence[int]) -> tuple[int, ...]:
     if not isinstance(hidden, Sequence):
         raise ValueError(f"hidden must list the widths of the layers, such as (64, 32), not {hidden!r}.")
     return tuple(whole_number("each width in hidden", width, 1) for width in hidden)
-
-
-def non_negative(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
-    return float(value)

@@ -1,0 +1,1 @@
+"""Tables, columns and groups, argument checks, random streams and atomic writes."""

@@ -1,0 +1,27 @@
+"""Checks of scalar arguments, with errors that name the argument."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+
+def whole_number(name: str, value: Any, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any, *, zero: bool = False, one: bool = False) -> float:
+    """A number between 0 and 1; `zero` and `one` admit the ends."""
+    if not isinstance(value, bool) and isinstance(value, Real):
+        number = float(value)
+        if 0 < number < 1 or (zero and number == 0) or (one and number == 1):
+            return number
+    interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+    raise ValueError(f"{name} must be a number in {interval}, not {value!r}.")
+
+
+def non_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)

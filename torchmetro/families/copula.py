@@ -1,0 +1,159 @@
+"""A model seen through an increasing map of each column: Gaussian copulas, and columns with point masses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.noise import Noise
+from ..models.base import Model
+from ..models.storage import register
+from ..models.support import Support
+from .fitter import FitProblem, Trial
+from .gaussian.fit import fit_gaussian, is_dense
+from .hidden import Draw, HiddenModel
+from .margins import scale_of
+
+
+class Warp(torch.nn.Module):
+    """Increasing maps of some columns that take `knots` to `images` and are linear between and beyond them.
+
+    Both are (columns, most knots), padded with infinity. A knot given twice is a point mass, whose image is
+    the interval between its two images; neither of the end pieces may be one.
+    """
+
+    columns: Tensor
+    knots: Tensor
+    images: Tensor
+    _last: Tensor
+
+    def __init__(self, columns: Any, knots: Any, images: Any) -> None:
+        super().__init__()
+        for name, values in (("columns", columns), ("knots", knots), ("images", images)):
+            self.register_buffer(name, torch.as_tensor(values).clone())
+        self.register_buffer("_last", self.knots.isfinite().sum(1, keepdim=True) - 2, persistent=False)
+
+    @classmethod
+    def of(cls, maps: dict[int, tuple[np.ndarray, np.ndarray]]) -> Warp:
+        padded = np.full((2, len(maps), max(len(knots) for knots, _ in maps.values())), math.inf)
+        for i, (knots, images) in enumerate(maps.values()):
+            padded[:, i, : len(knots)] = knots, images
+        return cls(list(maps), *padded)
+
+    def forward(self, x: Tensor, uniform: Tensor | float = 0.5) -> tuple[Tensor, Tensor]:
+        """The float64 image of the (n, p) x, and the (n,) logarithm of how far the map stretches there.
+
+        `uniform` is (columns, n), and says where in its interval a point mass lands.
+        """
+        values, knots = x.index_select(1, self.columns).T.contiguous(), self.knots.to(x.dtype)
+        # Compared in the rows' own precision, a point mass is found even if float32 has rounded it.
+        left, right = (torch.searchsorted(knots, values, right=side) for side in (False, True))
+        at = torch.minimum(left, self._last)
+        atom = (right - left > 1) & (self.knots.gather(1, at) == self.knots.gather(1, at + 1))
+        at = torch.where(atom, at, self._piece(torch.searchsorted(self.knots, values.double(), right=True)))
+        start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
+        stretch = rise / torch.where(atom, 1.0, run)
+        mapped = image + stretch * torch.where(atom, uniform, values - start)
+        return x.double().index_copy(1, self.columns, mapped.T), stretch.log().sum(0)
+
+    def invert(self, y: Tensor) -> Tensor:
+        values = y.index_select(1, self.columns).T.contiguous()
+        at = self._piece(torch.searchsorted(self.images, values, right=True))
+        start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
+        return y.index_copy(1, self.columns, (start + (values - image) * (run / rise)).T)
+
+    def _piece(self, knots_passed: Tensor) -> Tensor:
+        return torch.minimum(knots_passed - 1, self._last).clamp_min_(0)
+
+
+def _span(points: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    start = points.gather(1, at)
+    return start, points.gather(1, at + 1) - start
+
+
+@register
+class Warped(HiddenModel):
+    """The law of rows whose image under `Warp(columns, knots, images)` follows `inner`.
+
+    The density of `inner` must be level along the interval of each point mass. Then the hidden place in that
+    interval is uniform given the row, and a knockoff of the image maps back to an exact knockoff.
+    """
+
+    _low: Tensor
+    _high: Tensor
+
+    def __init__(
+        self, inner: Model, support: Sequence[Support], columns: Any, knots: Any, images: Any
+    ) -> None:
+        super().__init__(inner.p, support)
+        self.inner, self.warp = inner, Warp(columns, knots, images)
+        ends = torch.tensor([(one.low, one.high) for one in self.support], dtype=torch.float64)
+        self.register_buffer("_low", ends[:, 0], persistent=False)
+        self.register_buffer("_high", ends[:, 1], persistent=False)
+
+    @classmethod
+    def of(cls, inner: Model, support: Sequence[Support], warp: Warp) -> Warped:
+        return cls(inner, support, warp.columns, warp.knots, warp.images)
+
+    def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        y, log_stretch = self.warp(x.reshape(-1, self.p))
+        return (self.inner.unchecked_log_prob(y) + log_stretch).to(x.dtype).view(x.shape[:-1])
+
+    def log_normaliser(self) -> float:
+        return self.inner.log_normaliser()
+
+    def graph_edges(self) -> np.ndarray:
+        return self.inner.graph_edges()
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        return self._restore(self.inner.simulate(n, rng).to(self.device)).cpu()
+
+    def saved_arguments(self) -> dict[str, Any]:
+        maps = {name: self.warp.get_buffer(name) for name in ("columns", "knots", "images")}
+        return {"inner": self.inner, "support": list(self.support), **maps}
+
+    def inner_models(self) -> Sequence[Model]:
+        return [self.inner]
+
+    def draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
+        return self.warp(x, noise.uniform(len(self.warp.columns), torch.float64))[0]
+
+    def knockoffs_given(
+        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+    ) -> Tensor:
+        moved = inner[0](hidden, noise)
+        return torch.where(moved == hidden, x, self._restore(moved).to(x.dtype))
+
+    def row_bytes(self) -> int:
+        return 8 * (4 * self.p + 12 * len(self.warp.columns))
+
+    def _restore(self, y: Tensor) -> Tensor:
+        return self.warp.invert(y).clamp_(self._low, self._high)
+
+
+def fit_copula(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -> Trial | None:
+    if not is_dense(problem):
+        return None
+    warp = _normal_scores(problem, train)
+    scores = warp(torch.tensor(train))[0].numpy()
+    held_out_scores, log_stretch = warp(torch.tensor(held_out))
+    trial = fit_gaussian(problem, scores, scores if held_out is train else held_out_scores.numpy())
+    assert trial is not None
+
+    def refit(rows: np.ndarray) -> Model:
+        warp = _normal_scores(problem, rows)
+        return Warped.of(trial.refit(warp(torch.tensor(rows))[0].numpy()), problem.supports, warp)
+
+    return Trial(trial.held_out + log_stretch.numpy(), trial.description, refit)
+
+
+def _normal_scores(problem: FitProblem, rows: np.ndarray) -> Warp:
+    varying = [j for j, kind in enumerate(problem.kinds) if kind != "constant"]
+    return Warp.of(
+        {j: scale_of(rows[:, j], np.ones(len(rows)), problem.supports[j], ())[:2] for j in varying}
+    )

@@ -1,0 +1,155 @@
+"""The multivariate normal law with a dense covariance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...gaussian.matrices import standardise
+from ...models.base import Model
+from ...models.engine import Engine, EngineRequest
+from ...models.factors import Factor
+from ...models.storage import register
+from ...models.support import Finite, Real
+from ...models.tuning import Scales
+from ...proposals.covariance_guided import CovarianceGuided
+from ..parameters import numbers
+from .closed_form import ClosedForm, tiled_product
+
+# Partial correlations below this are rounding error from inverting the covariance.
+_NO_EDGE = 1e-10
+# A column whose variance given the others is a smaller share of its own than this is a function of them.
+_SINGULAR = 1e-13
+
+
+@register
+class Gaussian(Model):
+    """The normal law with a (p,) mean and a positive definite (p, p) covariance.
+
+    `Metro` samples its knockoffs in closed form, however dense the dependence. A column of variance 0 is a
+    constant.
+    """
+
+    mean: Tensor
+    _matrix: Tensor
+    sd: Tensor
+    _whitening: Tensor  # upper triangular: standardised rows times this are independent standard normal
+
+    def __init__(self, mean: Any, covariance: Any) -> None:
+        mean, covariance, root = read_moments(mean, covariance, "covariance")
+        sd, reals = covariance.diagonal().sqrt(), Real()
+        supports = [reals if spread else Finite([centre]) for centre, spread in zip(mean, sd, strict=True)]
+        super().__init__(len(mean), supports)
+        self.dimension = int(sd.count_nonzero())
+        whitening = torch.linalg.solve_triangular(root, torch.eye(self.p, dtype=sd.dtype), upper=False)
+        self.register_buffer("mean", mean)
+        self.register_buffer("_matrix", covariance)
+        self.register_buffer("sd", sd, persistent=False)
+        self.register_buffer("_whitening", whitening.T.contiguous(), persistent=False)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """The model's own matrix, where `covariance()` gives a copy."""
+        return self._matrix
+
+    def make_engine(self, request: EngineRequest) -> Engine:
+        proposal = CovarianceGuided(s="maxent") if request.proposal is None else request.proposal
+        if not isinstance(proposal, CovarianceGuided) or proposal.gamma < 1:
+            return request.sweep(self)
+        if proposal.mean is not None or proposal.covariance is not None:
+            return request.sweep(self)
+        sd, precision = self.sd.cpu(), self._precision()
+        return ClosedForm(sd, precision, self._standardise, proposal.s, request.groups, request.held)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """(n, p) rows as independent standard normal numbers, whatever rows stand beside them."""
+        return tiled_product(self._standardise(x), self._whitening.to(x))
+
+    def _standardise(self, x: Tensor) -> Tensor:
+        return _standardised(x, *(part.to(x) for part in self._location()))
+
+    def _location(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean as a part that float32 holds exactly and a remainder, and 1 / sd (0 for a constant)."""
+        coarse = self.mean.float().to(self.mean.dtype)
+        return coarse, self.mean - coarse, self.sd.reciprocal().where(self.sd > 0, 0)
+
+    def _precision(self) -> Tensor:
+        """The inverse of the correlation matrix, on the CPU."""
+        whitening = self._whitening.cpu()
+        return whitening @ whitening.T
+
+    def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        return -0.5 * (self._standardise(x) @ self._whitening.to(x)).square().sum(-1)
+
+    def log_normaliser(self) -> float:
+        log_volume = (self.sd / self._whitening.diagonal())[self.sd > 0].log().sum()
+        return float(log_volume) + self.dimension * math.log(2 * math.pi) / 2
+
+    def graph_edges(self) -> np.ndarray:
+        precision = self._precision()
+        size = precision.diagonal().sqrt()
+        return (precision.abs() > _NO_EDGE * size * size[:, None]).triu(1).nonzero().numpy()
+
+    def factorise(self) -> Sequence[Factor]:
+        precision, edges = self._precision(), torch.from_numpy(self.graph_edges())
+        location = [part.cpu() for part in self._location()]
+        factors = [Factor(torch.arange(self.p)[:, None], _square_term, precision.diagonal(), *location)]
+        if len(edges):
+            ends = [part[end] for end in edges.T for part in location]
+            factors.append(Factor(edges, _cross_term, precision[edges[:, 0], edges[:, 1]], *ends))
+        return [factor.to(self.device) for factor in factors]
+
+    def deviations(self, n: int, rng: torch.Generator) -> Tensor:
+        """Simulated rows less the mean."""
+        white = torch.randn(n, self.p, generator=rng, dtype=torch.float64)
+        standard = torch.linalg.solve_triangular(self._whitening.cpu(), white, upper=True, left=False)
+        return (standard * self.sd.cpu()).contiguous()
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        return self.deviations(n, rng) + self.mean.cpu()
+
+    def saved_arguments(self) -> dict[str, Any]:
+        return {"mean": self.mean, "covariance": self._matrix}
+
+    def tuning_scales(self) -> Scales:
+        sd = self.sd.where(self.sd > 0, 1)
+        return Scales(self.mean.cpu(), sd.cpu(), (sd / self._whitening.norm(dim=1)).cpu())
+
+    def covariance_entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self._matrix.cpu().numpy()[first, second]
+
+
+def read_moments(mean: Any, matrix: Any, name: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Checked copies of a mean and a covariance, and the Cholesky factor of the correlation matrix."""
+    mean, matrix = numbers("mean", mean), numbers(name, matrix)
+    correlation, sd = standardise(matrix, name)
+    if mean.shape not in ((), sd.shape):
+        raise ValueError(
+            f"mean has shape {mean.shape}, but {name} is for {len(sd)} variables. Give one mean, or one each."
+        )
+    root, failed = torch.linalg.cholesky_ex(torch.from_numpy(correlation))
+    unexplained = root.diagonal().square()
+    if failed or unexplained.min() < _SINGULAR:
+        raise ValueError(
+            f"{name} is indefinite or singular: column {int(failed - 1 if failed else unexplained.argmin())} "
+            "has no variance left given the columns before it. Drop redundant columns, or shrink the matrix "
+            "toward its diagonal."
+        )
+    return torch.from_numpy(mean + np.zeros_like(sd)), torch.from_numpy((matrix + matrix.T) / 2), root
+
+
+def _standardised(x: Tensor, coarse_mean: Tensor, fine_mean: Tensor, inverse_sd: Tensor) -> Tensor:
+    return (x - coarse_mean).sub_(fine_mean).mul_(inverse_sd)
+
+
+def _square_term(x: Tensor, precision: Tensor, *location: Tensor) -> Tensor:
+    return -0.5 * precision * _standardised(x, *location).square()
+
+
+def _cross_term(x: Tensor, y: Tensor, precision: Tensor, *locations: Tensor) -> Tensor:
+    return -precision * _standardised(x, *locations[:3]) * _standardised(y, *locations[3:])

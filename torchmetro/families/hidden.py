@@ -1,0 +1,80 @@
+"""Models that become simple once a hidden variable H is known.
+
+Draw H from its law given X, then a knockoff of X that is valid given H. The pair is exchangeable given H,
+so it is exchangeable. A family says how H is drawn and what is left to do given H; the sampler supplies
+knockoffs for the simpler models.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.noise import Noise
+from ..models.base import Model, on_device
+from ..models.engine import Engine, EngineRequest
+from ..proposals import decisions
+
+Draw = Callable[[Tensor, Noise], Tensor]
+_GIVEN = " given the hidden variables"
+
+
+class HiddenModel(Model):
+    def __repr__(self) -> str:
+        report = "" if self.fit_report is None else f"\n{self.fit_report}"
+        return f"{type(self).__name__}({self.extra_repr()}){report}"
+
+    def make_engine(self, request: EngineRequest) -> Engine:
+        return HiddenEngine(self, [inner.make_engine(request) for inner in self.inner_models()], request.held)
+
+    def inner_models(self) -> Sequence[Model]:
+        """The simpler models, over the same p columns, whose knockoffs `knockoffs_given` needs."""
+        raise NotImplementedError
+
+    def draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
+        """A draw of the hidden variable of each row of the (n, p) x, given that row."""
+        raise NotImplementedError
+
+    def knockoffs_given(
+        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+    ) -> Tensor:
+        """Knockoffs of x given `hidden`. `inner` draws them for each inner model, keeping `held` columns."""
+        raise NotImplementedError
+
+    def row_bytes(self) -> int:
+        """The working memory for one row, beside that of the inner samplers."""
+        raise NotImplementedError
+
+    def graph_edges(self) -> np.ndarray:
+        # Summing out a hidden variable ties every column to every other.
+        return np.column_stack(np.triu_indices(self.p, 1)).astype(np.int64)
+
+
+class HiddenEngine:
+    """Draws the hidden variables given each row, then knockoffs given those."""
+
+    def __init__(self, model: HiddenModel, inner: Sequence[Engine], held: np.ndarray) -> None:
+        self._model, self._inner, self._held = model, inner, torch.tensor(held)
+        self.width = max(engine.width for engine in inner)
+        self.cells = max(engine.cells for engine in inner)
+        self.held_share = max(engine.held_share for engine in inner)
+
+    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+        self._model = on_device(self._model, x.device)
+        hidden = self._model.draw_hidden(x, noise.child("hidden"))
+        inner = [engine.draw for engine in self._inner]
+        return self._model.knockoffs_given(hidden, x, noise.child("given"), inner, self._held.to(x.device))
+
+    def row_bytes(self, itemsize: int) -> int:
+        # A family may hand its inner engines float64 whatever it was given.
+        return self._model.row_bytes() + max(engine.row_bytes(8) for engine in self._inner)
+
+    def describe(self) -> str:
+        inner = dict.fromkeys(engine.describe().removesuffix(_GIVEN) for engine in self._inner)
+        return " or ".join(inner) + _GIVEN
+
+
+def categorical(weights: Tensor, uniform: Tensor) -> Tensor:
+    """For each uniform number, an index along the last axis of `weights`, drawn in proportion to them."""
+    return decisions.pick(weights.expand(*uniform.shape, -1).movedim(-1, 0), uniform).long()

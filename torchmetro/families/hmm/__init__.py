@@ -1,0 +1,1 @@
+"""Hidden Markov models: their density, their knockoffs and their fit."""

@@ -1,0 +1,125 @@
+"""Hidden Markov models, as used for genotypes (Sesia, Sabatti and Candès 2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data.noise import Noise
+from ...models.base import Model
+from ...models.storage import register
+from ...models.support import Finite
+from ..hidden import Draw, HiddenModel, categorical
+from ..parameters import normalised_law, numbers
+from .path import HiddenPath, columns_of, draw_backward
+
+
+@register
+class HiddenMarkov(HiddenModel):
+    """Each column is emitted, independently of the rest, by its own state of a hidden Markov chain.
+
+    Args:
+        initial: (K,), the law of the first state.
+        transitions: (p - 1, K, K), from the state at a column (rows) to the state at the next.
+        emissions: (p, K, M), the law of each column given its state.
+        values: the M numbers that can be emitted, ascending; 0..M-1 by default.
+    """
+
+    initial: Tensor
+    transitions: Tensor
+    emissions: Tensor
+    values: Tensor
+
+    def __init__(self, initial: Any, transitions: Any, emissions: Any, *, values: Any = None) -> None:
+        path = HiddenPath(initial, transitions)
+        emissions = _checked_emissions(emissions, path.p, len(path.initial_law))
+        values = _checked_values(values, emissions.shape[2])
+        emitted = [tuple(values[possible].tolist()) for possible in emissions.sum(1) > 0]
+        supports = {alphabet: Finite(alphabet) for alphabet in set(emitted)}
+        super().__init__(path.p, [supports[alphabet] for alphabet in emitted])
+        self._path = path
+        self.register_buffer("initial", torch.tensor(path.initial_law))
+        self.register_buffer("transitions", torch.tensor(path.transition_matrices))
+        self.register_buffer("emissions", torch.tensor(emissions))
+        self.register_buffer("values", torch.tensor(values))
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, states={len(self.initial)}"
+
+    def _filter(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each column of the (n, p) x: the (n, K) law of its state given the columns up to it, and the
+        (n, 1) probability of its value given those before. In float64, for the sake of unlikely states.
+        """
+        codes = torch.bucketize(x.T.contiguous(), self.values[:-1].to(x))
+        belief = self.initial
+        for j, column in enumerate(codes):
+            joint = columns_of(self.emissions[j], column).mul_(belief)
+            mass = joint.sum(1, keepdim=True)
+            joint /= mass.clamp_min(torch.finfo(mass.dtype).tiny)
+            yield joint, mass
+            if j < self.p - 1:
+                belief = joint @ self.transitions[j]
+
+    def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        masses = torch.cat([mass for _, mass in self._filter(x.reshape(-1, self.p))], 1)
+        return masses.log_().sum(1).reshape(x.shape[:-1]).to(x.dtype)
+
+    def log_normaliser(self) -> float:
+        return 0.0
+
+    def _emit(self, path: Tensor, uniforms: Tensor) -> Tensor:
+        """(n, p) states and (p, n) uniforms -> (n, p) values."""
+        columns = torch.arange(self.p, device=path.device)[:, None]
+        laws = self.emissions.to(path.device)[columns, path.T.long()]
+        return self.values.to(path.device)[categorical(laws, uniforms).T.contiguous()]
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        path = self._path.simulate(n, rng)
+        return self._emit(path, torch.rand(n, self.p, generator=rng, dtype=torch.float64).T)
+
+    def saved_arguments(self) -> dict[str, Any]:
+        names = ("initial", "transitions", "emissions", "values")
+        return {name: getattr(self, name) for name in names}
+
+    def inner_models(self) -> Sequence[Model]:
+        return [self._path]
+
+    def draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
+        """The path of states: filter forward, then draw backward."""
+        beliefs = [belief for belief, _ in self._filter(x)]
+        return torch.stack(draw_backward(beliefs, self.transitions, noise.uniform(self.p, torch.float64)), 1)
+
+    def knockoffs_given(
+        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+    ) -> Tensor:
+        path = inner[0](hidden.to(x.dtype), noise.child("path"))
+        fresh = self._emit(path, noise.child("emissions").uniform(self.p, torch.float64))
+        return torch.where(held, x, fresh.to(x.dtype))
+
+    def row_bytes(self) -> int:
+        _, states, letters = self.emissions.shape
+        return 8 * self.p * (6 + max(states, 3 * letters))
+
+
+def _checked_emissions(emissions: Any, p: int, states: int) -> np.ndarray:
+    emissions = numbers("emissions", emissions)
+    if emissions.ndim != 3 or emissions.shape[:2] != (p, states):
+        raise ValueError(
+            f"emissions must have shape ({p}, {states}, values) to match transitions, not {emissions.shape}. "
+            f"For one matrix E throughout, write [E] * {p}."
+        )
+    return normalised_law("emissions", emissions)
+
+
+def _checked_values(values: Any, count: int) -> np.ndarray:
+    values = numbers("values", range(count) if values is None else values)
+    if values.shape != (count,) or (np.diff(values) <= 0).any():
+        raise ValueError(
+            f"values must be {count} distinct numbers in ascending order, one for each entry along the last "
+            f"axis of emissions, not {values.tolist()!r:.60}."
+        )
+    return values

@@ -1,0 +1,1 @@
+"""A density given as one function."""

@@ -1,0 +1,1 @@
+"""Mixtures: their density, their knockoffs and their fit."""

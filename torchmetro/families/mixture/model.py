@@ -1,0 +1,191 @@
+"""Mixtures, whose hidden variable is the component that a row came from."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...data.noise import Noise
+from ...data.tables import Schema
+from ...models.base import Model
+from ...models.storage import register
+from ...models.support import Finite, Integers, Real, Support, rounded_in_float32, with_exact_states
+from ..hidden import Draw, HiddenModel, categorical
+from ..parameters import normalised_law, number, numbers
+
+
+@register
+class Mixture(HiddenModel):
+    """A row comes from `components[k]` with probability `weights[k]`.
+
+    Args:
+        components: models over the same columns. Their supports may differ.
+        weights: one probability per component.
+        log_normalisers: for each component, the logarithm of the total mass of its `log_prob`, or None where
+            the component knows its own. A wrong value gives wrong knockoffs.
+    """
+
+    weights: Tensor
+    log_normalisers: Tensor
+    _log_offsets: Tensor
+
+    def __init__(
+        self,
+        components: Sequence[Model],
+        weights: Any,
+        *,
+        log_normalisers: Sequence[float | None] | None = None,
+    ) -> None:
+        components = _checked_components(components)
+        columns = list(zip(*(component.support for component in components), strict=True))
+        unions = {supports: _union(supports) for supports in set(columns)}
+        super().__init__(components[0].p, [unions[supports] for supports in columns])
+        self.schema = _shared_schema(components)
+        self.components = nn.ModuleList(components)
+        self.register_buffer("weights", _checked_weights(weights, len(components)))
+        self.register_buffer("log_normalisers", _log_normalisers(components, log_normalisers))
+        leaves, log_offsets = zip(*self._leaves(), strict=True)
+        self.register_buffer("_log_offsets", torch.tensor(log_offsets, dtype=torch.float64), persistent=False)
+        self._discrete_columns = [sum(not isinstance(one, Real) for one in leaf.support) for leaf in leaves]
+
+    def extra_repr(self) -> str:
+        counts = Counter(type(component).__name__ for component in self.components)
+        return f"p={self.p}, components={' + '.join(f'{count} {name}' for name, count in counts.items())}"
+
+    def _leaves(self) -> Iterator[tuple[Model, float]]:
+        """The components that can occur, nested mixtures opened, with what to add to each `log_prob`."""
+        offsets = (self.weights.log() - self.log_normalisers).tolist()
+        for component, offset in zip(self.components, offsets, strict=True):
+            assert isinstance(component, Model)
+            if offset == -math.inf:
+                continue
+            if isinstance(component, Mixture):
+                yield from ((leaf, offset + inner) for leaf, inner in component._leaves())
+            else:
+                yield component, offset
+
+    def _log_joint(self, x: Tensor) -> Tensor:
+        """(..., p) -> (..., leaves): the log-density of the row together with each leaf.
+
+        In float64, so that rounding, which varies with the number of rows, does not sway a draw from it.
+        """
+        densities = []
+        for leaf in self.inner_models():
+            rounded = [] if x.dtype == torch.float64 else rounded_in_float32(leaf.support, ends=True)
+            densities.append(leaf.log_prob(with_exact_states(x, rounded)).to(x.device))
+        terms = torch.stack(densities, -1) + self._log_offsets
+        if len(set(self._discrete_columns)) == 1:
+            return terms
+        # A point mass outweighs any density, so of the leaves that allow a row the most discrete made it.
+        rank = terms.new_tensor(self._discrete_columns).where(terms != -math.inf, -1)
+        return terms.masked_fill(rank < rank.amax(-1, keepdim=True), -math.inf)
+
+    def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        return self._log_joint(x).logsumexp(-1).to(x.dtype)
+
+    def log_normaliser(self) -> float:
+        return 0.0
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        labels = categorical(self.weights.cpu(), torch.rand(n, generator=rng, dtype=torch.float64))
+        rows = torch.empty(n, self.p, dtype=torch.float64)
+        for k in labels.unique().tolist():
+            component, chosen = self.components[k], labels == k
+            assert isinstance(component, Model)
+            rows[chosen] = component.simulate(int(chosen.sum()), rng)
+        return rows
+
+    def saved_arguments(self) -> dict[str, Any]:
+        return {
+            "components": list(self.components),
+            "weights": self.weights,
+            "log_normalisers": self.log_normalisers.tolist(),
+        }
+
+    def inner_models(self) -> Sequence[Model]:
+        return [leaf for leaf, _ in self._leaves()]
+
+    def draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
+        return categorical(self._log_joint(x).softmax(-1), noise.uniform(1, torch.float64)[0])
+
+    def knockoffs_given(
+        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+    ) -> Tensor:
+        knockoffs = torch.empty_like(x)
+        for k in hidden.unique().tolist():
+            rows = (hidden == k).nonzero()[:, 0]
+            knockoffs[rows] = inner[k](x[rows], noise.take(rows))
+        return knockoffs
+
+    def row_bytes(self) -> int:
+        return 8 * (8 * self.p + 4 * len(self._log_offsets))
+
+
+def _checked_components(components: Sequence[Model]) -> list[Model]:
+    if not isinstance(components, Sequence | nn.ModuleList) or not len(components):
+        raise ValueError("components must be a list of one or more models.")
+    for k, component in enumerate(components):
+        if not isinstance(component, Model):
+            raise TypeError(f"components[{k}] is a {type(component).__name__}, not a torchmetro model.")
+        if component.p != components[0].p:
+            raise ValueError(
+                f"components[{k}] has {component.p} variables and components[0] has {components[0].p}. "
+                "All must describe the same columns."
+            )
+    return list(components)
+
+
+def _checked_weights(weights: Any, count: int) -> Tensor:
+    weights = numbers("weights", weights)
+    if weights.shape != (count,):
+        raise ValueError(f"weights has shape {weights.shape}. Give one for each of the {count} components.")
+    return torch.tensor(normalised_law("weights", weights))
+
+
+def _shared_schema(components: Sequence[Model]) -> Schema:
+    blank = Schema(None, (None,) * components[0].p)
+    schemas = {component.schema for component in components} - {blank}
+    if len(schemas) > 1:
+        raise ValueError(
+            "The components were fitted to tables with different column names or categories, so they code "
+            "rows differently. Give the tables the same columns, and code categories as numbers."
+        )
+    return schemas.pop() if schemas else blank
+
+
+def _log_normalisers(components: Sequence[Model], given: Sequence[float | None] | None) -> Tensor:
+    if given is None:
+        given = [None] * len(components)
+    if not hasattr(given, "__len__") or len(given) != len(components):
+        raise ValueError(
+            f"log_normalisers must list a number or None for each of {len(components)} components."
+        )
+    values = []
+    for k, (component, value) in enumerate(zip(components, given, strict=True)):
+        try:
+            values.append(
+                number(f"log_normalisers[{k}]", component.log_normaliser() if value is None else value)
+            )
+        except NotImplementedError as error:
+            raise ValueError(
+                f"The total mass of components[{k}] ({type(component).__name__}) is unknown, and the "
+                "mixture needs it to tell which component a row came from. Pass log_normalisers=, with the "
+                "logarithm of that mass (0.0 if its log_prob is normalised) and None for the others."
+            ) from error
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def _union(supports: Sequence[Support]) -> Support:
+    """The narrowest support that holds all of these."""
+    if len(set(supports)) == 1:
+        return supports[0]
+    listed = {value for one in supports if isinstance(one, Finite) for value in one.values}
+    if all(isinstance(one, Finite) for one in supports):
+        return Finite(listed)
+    whole = all(value.is_integer() for value in listed) and not any(isinstance(one, Real) for one in supports)
+    return (Integers if whole else Real)(min(one.low for one in supports), max(one.high for one in supports))

@@ -1,0 +1,1 @@
+"""Directed networks of bounded width, and how they are learned."""

@@ -1,0 +1,35 @@
+"""The families that `fit` chooses among. Importing a family also lets `load` find it."""
+
+from __future__ import annotations
+
+import os
+
+from ..models.base import Model
+from ..models.storage import read_model
+from .copula import fit_copula
+from .fitter import Fitter
+from .gaussian.fit import MAX_DENSE_COLUMNS, fit_gaussian
+from .hmm.fit import MOST_VALUES, fit_hidden_markov
+from .mixture.fit import fit_mixture
+from .network.fit import fit_network
+from .student_t import fit_student_t
+
+_DENSE = f"continuous columns without point masses, at most {MAX_DENSE_COLUMNS:,} of them"
+
+FITTERS = {
+    "gaussian": Fitter(fit_gaussian, _DENSE),
+    "copula": Fitter(fit_copula, _DENSE),
+    "network": Fitter(fit_network),
+    "student_t": Fitter(fit_student_t, _DENSE),
+    "hmm": Fitter(
+        fit_hidden_markov, f"discrete columns with at most {MOST_VALUES} values among them", stage=1
+    ),
+    "mixture": Fitter(fit_mixture, "more rows", stage=2),
+}
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model that `model.save` wrote, onto the CPU. No code in the file is run."""
+    model = read_model(path)
+    assert isinstance(model, Model)
+    return model

@@ -1,0 +1,35 @@
+"""The contract between `Metro` and whatever draws a model's knockoffs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ..data.noise import Noise
+
+
+class Engine(Protocol):
+    """Draws knockoffs for blocks of rows that `Metro` has checked. It must survive pickling."""
+
+    width: int
+    cells: int  # of the largest table, per row
+    held_share: float  # of the entries, held as separators
+
+    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+        """A new (n, p) tensor like x. A row's result depends on that row and its own noise alone."""
+
+    def row_bytes(self, itemsize: int) -> int:
+        """The working memory for one row."""
+
+    def describe(self) -> str:
+        """The method, for the sampler's repr."""
+
+
+class EngineRequest(NamedTuple):
+    """The sampler's options. An engine that cannot honour them all leaves the work to `sweep`."""
+
+    proposal: object  # the user's, or None
+    groups: np.ndarray  # (p,) group numbers
+    held: np.ndarray  # (p,) mask of the fixed columns
+    sweep: Callable[[Any], Engine]  # the ordinary engine of a model, under these options

@@ -1,0 +1,43 @@
+"""Groups of columns that are too alike to be told apart."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..data.checks import fraction, whole_number
+from ..data.tables import read_table
+from ..gaussian.correlations import correlated_pairs
+from ..models.base import Model
+
+_LINK_BATCH = 4096
+
+
+def correlation_groups(X: Any, threshold: float = 0.7, *, max_size: int | None = None) -> np.ndarray:
+    """One group label per column, numbered from 0 in order of appearance.
+
+    Columns whose absolute correlation is at least `threshold` share a group (single linkage), so that no
+    strong correlation is left between groups. Constant columns stand alone.
+
+    Args:
+        X: a table, or a model, whose simulated rows are then used.
+        max_size: the strongest links are made first, and one that would exceed this size is skipped.
+    """
+    threshold = fraction("threshold", threshold, one=True)
+    limit = None if max_size is None else whole_number("max_size", max_size, 1)
+    x = X.pilot() if isinstance(X, Model) else read_table(X).values
+    if len(x) < 2:
+        raise ValueError(f"X has {len(x)} rows. Correlations need two or more.")
+    labels = np.arange(x.shape[1])
+    sizes = np.ones_like(labels)
+    links = correlated_pairs(x, threshold)
+    # Most links fall inside a group already made. Batches let NumPy discard those.
+    for start in range(0, len(links), _LINK_BATCH):
+        batch = links[start : start + _LINK_BATCH]
+        for i, j in batch[labels[batch[:, 0]] != labels[batch[:, 1]]].tolist():
+            kept, merged = sorted((labels[i], labels[j]))
+            if kept != merged and (limit is None or sizes[kept] + sizes[merged] <= limit):
+                labels[labels == merged] = kept
+                sizes[kept] += sizes[merged]
+    return np.unique(labels, return_inverse=True)[1]
