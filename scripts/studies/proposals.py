@@ -90,9 +90,9 @@ def knockpy_knockoffs(model, X):
         params = [param[clique, None] for param in factor.params]
         return lambda values: factor.log_potential(*torch.from_numpy(values).double().T, *params).numpy()
 
-    cliques = [(factor, i) for factor in model._factors() for i in range(len(factor.variables))]
+    cliques = [(factor, i) for factor in model.factorise() for i in range(len(factor.variables))]
     graph = nx.empty_graph(model.p)
-    graph.add_edges_from(model._edges().tolist())
+    graph.add_edges_from(model.graph_edges().tolist())
     precision = sparse_precision(covariance, graph)
     return metro.MetropolizedKnockoffSampler(
         lf=None,

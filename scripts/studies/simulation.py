@@ -7,13 +7,12 @@ as long. The figure is the largest z-score over the energy, the level, a long-ra
 import math
 from unittest import mock
 
-import networkx as nx
 import torch
 
 import torchmetro as tm
-from torchmetro._noise import generator
-from torchmetro.models.simulation import burn_in
-from torchmetro.models.simulation.junction import simulate_exactly
+from torchmetro.data.noise import generator
+from torchmetro.simulation import burn_in
+from torchmetro.simulation.junction import simulate_exactly
 
 from .common import largest_z, markdown, timed
 
@@ -26,12 +25,12 @@ def summaries(model, x):
 
 
 def compare(name, model, n):
-    x, seconds = timed(model._run_chains, n, generator(0))
+    x, seconds = timed(model.run_chains, n, generator(0))
     reference, kind = simulate_exactly(model, n, generator(1)), "exact draws"
     if reference is None:
-        needed = burn_in._sweeps_needed
-        with mock.patch.object(burn_in, "_sweeps_needed", lambda dynamics: 4 * needed(dynamics)):
-            reference, kind = model._run_chains(n, generator(1)), "longer chains"
+        needed = burn_in.sweeps_needed
+        with mock.patch.object(burn_in, "sweeps_needed", lambda dynamics: 4 * needed(dynamics)):
+            reference, kind = model.run_chains(n, generator(1)), "longer chains"
     return (
         name,
         n,
@@ -54,18 +53,7 @@ def gibbs(n):
         yield compare(f"Gibbs 10x10, 20 states, beta {beta}", tm.GibbsGrid((10, 10), 20, beta), n)
 
 
-def student_chain(x):
-    return -3 * torch.log1p(torch.cat([x[:, :1], (x[:, 1:] - 0.6 * x[:, :-1]) / 0.8], 1) ** 2 / 3).sum(1)
-
-
-def density(n):
-    for p in (n // 2, 5 * n):
-        model, check = timed(tm.LogDensity, student_chain, nx.path_graph(p))
-        for stage, seconds in ("check", check), ("pilot", timed(model._scales)[1]):
-            yield f"LogDensity t chain, p {p}: {stage}", "", f"{seconds:.1f}", "", ""
-
-
-PARTS = {"ising": ising, "gibbs": gibbs, "density": density}
+PARTS = {"ising": ising, "gibbs": gibbs}
 
 
 def run(options):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import torchmetro as tm
-from torchmetro.models.parameters import grid_network
-from torchmetro.models.simulation.burn_in import Dynamics, _sweeps_needed
-from torchmetro.models.simulation.clusters import _Clusters
-from torchmetro.models.simulation.heights import _Heights
+from torchmetro.families.gibbs_grid import _Heights
+from torchmetro.families.parameters import grid_graph
+from torchmetro.families.spins.swendsen_wang import _Clusters
+from torchmetro.simulation.burn_in import Dynamics, sweeps_needed
 
 from ..common import largest_z
 from .records import Case, Experiment, Record, square_bound
@@ -52,7 +52,7 @@ def large_ising(experiment: Experiment) -> None:
     case.note("bound", window_bound)
     for width in experiment.grid((2, 3, 5, 7, 10)):
         case.run(tm.SCIP(), width=width)
-    edges = grid_network((side, side)).edges
+    edges = grid_graph((side, side)).edges
     # As a two-state Potts model, whose coupling is twice the Ising one.
     clusters = _Clusters(
         edges, np.full(len(edges), 2 * ISING_BETA), np.zeros((side**2, 2)), np.random.default_rng(0)
@@ -78,7 +78,7 @@ def gibbs(experiment: Experiment) -> None:
 
 def two_starts(dynamics: Dynamics, chains: int) -> Record:
     """Chains from ordered and from random starts, run for as many sweeps as `model.sample` would."""
-    sweeps, ends = _sweeps_needed(dynamics), []
+    sweeps, ends = sweeps_needed(dynamics), []
     for ordered in (True, False):
         x = dynamics.start(chains, ordered)
         for _ in range(sweeps):
