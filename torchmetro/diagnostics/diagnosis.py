@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,10 +15,12 @@ from ..data.columns import group_labels, group_numbers
 from ..data.noise import generator, resolve_seed
 from ..selection.pairs import Pairs, read_pairs
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
+from ..typing import GroupsLike, ListLike, TableLike
 from .swaps import swap_tests
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _NEAR_COPY = 0.95
 _MOST_LABELLED = 64
@@ -26,7 +28,24 @@ _MOST_LABELLED = 64
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Diagnosis:
-    """What `diagnose` found. Each array has one entry for each column."""
+    """What `diagnose` found. Each array has one entry for each column.
+
+    Attributes:
+        columns: The labels of the columns.
+        correlation: With the knockoff. Labels pool their indicators. A constant has 1 if copied, else 0.
+        copy_rate: The share of rows in which the knockoff equals the original.
+        z: The largest absolute z-score of a moment that involves the column.
+        column_p_values: The p-value of that z-score, adjusted for all the moments tested.
+        full_swap_p_value: For swapping all the columns.
+        partial_swap_p_value: For swapping some of them.
+        level: How often valid knockoffs may fail.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.5, 0.5]).sample(200, seed=0)
+        >>> copies = tm.diagnose(X, X, seed=0)  # valid, but useless
+        >>> copies.passed, copies.copy_rate.tolist()
+        (True, [1.0, 1.0, 1.0])
+    """
 
     columns: tuple[Hashable, ...]
     correlation: np.ndarray
@@ -39,11 +58,12 @@ class Diagnosis:
 
     @property
     def p_value(self) -> float:
-        """For the hypothesis that the knockoffs are exchangeable with X, from both tests."""
+        """For the hypothesis that the knockoffs are exchangeable with X: twice the lesser of the two."""
         return min(1.0, 2 * min(self.full_swap_p_value, self.partial_swap_p_value))
 
     @property
     def passed(self) -> bool:
+        """Whether `p_value` is above `level`."""
         return self.p_value > self.level
 
     @property
@@ -82,8 +102,15 @@ class Diagnosis:
         fields = {"correlation": self.correlation, "copy_rate": self.copy_rate, "z": self.z}
         return pd.DataFrame({"column": list(self.columns), **fields, "p_value": self.column_p_values})
 
-    def plot(self, axes: Any = None) -> Any:
-        """Draw each column's closeness to its knockoff above its swap z-score, and return the two axes."""
+    def plot(self, axes: ListLike[Axes] | None = None) -> ListLike[Axes]:
+        """Draw each column's closeness to its knockoff above its z-score. Needs the `plot` extra.
+
+        Args:
+            axes: The upper and the lower axes; by default those of a new figure.
+
+        Returns:
+            The two axes.
+        """
         top, bottom = axes = new_axes(2) if axes is None else axes
         positions = np.arange(len(self.columns))
         top.plot(positions, self.correlation, "o", color="#0072b2", markersize=4, label="correlation")
@@ -121,10 +148,10 @@ class Diagnosis:
 
 
 def diagnose(
-    X: Any,
-    Xk: Any,
+    X: TableLike,
+    Xk: TableLike,
     *,
-    groups: Any = None,
+    groups: GroupsLike | None = None,
     level: float = 0.01,
     resamples: int = 999,
     max_rows: int = 10_000,
@@ -132,13 +159,30 @@ def diagnose(
 ) -> Diagnosis:
     """Test that Xk is exchangeable with X, and measure how close each column is to its knockoff.
 
+    Numbers become pooled normal scores and their absolute values, and labels become indicators. A swap keeps
+    `s = x + xk` and negates `g = x - xk`. So `g[j]` and `g[j] s[k]` are symmetric about zero (the full swap),
+    and so is `g[j] g[k]` (partial swaps, which catch shuffled rows). Each test compares the largest z-score
+    and the sum of their squares with those under random swaps. On a wide table a feature is paired only with
+    those most correlated with it.
+
     Args:
-        X, Xk: A table of independent rows, and its knockoffs.
-        groups: For group knockoffs, one label for each column. Groups are swapped whole.
+        X: Independent rows of numbers or labels.
+        Xk: Their knockoffs.
+        groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps.
         level: How often valid knockoffs may fail.
-        resamples: Random swaps behind the p-value, which is never below 2 / (resamples + 1).
-        max_rows: The test takes this many rows at random from a longer table.
+        resamples: Random swaps behind the p-value, which is never below `2 / (resamples + 1)`.
+        max_rows: The test takes this many at random from a longer table. Correlations and copy rates use all.
         seed: Fixes the random swaps.
+
+    Returns:
+        The verdict, with figures for each column.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.7] * 4)
+        >>> X = model.sample(300, seed=0)
+        >>> Xk = tm.Metro(model).sample(X, seed=1)
+        >>> tm.diagnose(X, Xk, seed=0).passed, tm.diagnose(X, Xk.flip(0), seed=0).passed
+        (True, False)
     """
     level, resamples = fraction("level", level), whole_number("resamples", resamples, 1)
     if 2 / (resamples + 1) > level:

@@ -17,6 +17,7 @@ from ..data.tables import Table, read_table
 from ..selection.adapters import as_statistic
 from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
 from ..selection.pipeline import select
+from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +25,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PlantedStudy:
-    """What `planted_study` found. Each array has one count for each run, of columns or of groups."""
+    """What `planted_study` found. Each array has one count for each run, of columns or of groups.
+
+    Attributes:
+        target_fdr: The level asked for.
+        planted: How many lay behind the outcome.
+        true_discoveries: How many of those were selected.
+        false_discoveries: How many others were.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.3] * 9).sample(300, seed=0)
+        >>> study = tm.planted_study(X, signals=5, amplitude=20, fdr=0.2, runs=2, seed=0)
+        >>> study.planted.tolist(), study.true_discoveries.tolist()
+        ([5, 5], [5, 5])
+    """
 
     target_fdr: float
     planted: np.ndarray
@@ -33,19 +47,22 @@ class PlantedStudy:
 
     @property
     def fdr(self) -> float:
+        """The mean false discovery proportion."""
         return float(self._false_fractions().mean())
 
     @property
     def fdr_se(self) -> float:
+        """The standard error of `fdr`."""
         return _standard_error(self._false_fractions())
 
     @property
     def power(self) -> float:
-        """NaN when nothing was planted."""
+        """The mean share of the planted that were found. NaN when nothing was planted."""
         return float(self._found_fractions().mean())
 
     @property
     def power_se(self) -> float:
+        """The standard error of `power`."""
         return _standard_error(self._found_fractions())
 
     def to_frame(self) -> pd.DataFrame:
@@ -76,33 +93,42 @@ class PlantedStudy:
 
 
 def planted_study(
-    X: Any,
+    X: TableLike,
     *,
     signals: int | None = None,
     amplitude: float = 6.0,
     signs: Literal["random", "positive"] = "random",
-    outcome: Callable[[np.ndarray, np.random.Generator], Any] | None = None,
+    outcome: Callable[[np.ndarray, np.random.Generator], OutcomeLike] | None = None,
     runs: int = 20,
     fdr: float = 0.1,
-    sampler: Any = None,
-    statistic: Any = None,
+    sampler: SamplerLike | None = None,
+    statistic: StatisticLike | None = None,
     draws: int = 1,
-    groups: Any = None,
-    fixed: Any = None,
+    groups: GroupsLike | None = None,
+    fixed: ColumnsLike | None = None,
     seed: int | None = None,
 ) -> PlantedStudy:
     """Keep X, plant outcomes on random columns, run `select` on each, and count its hits and errors.
 
+    `X`, `fdr`, `sampler`, `statistic`, `draws`, `groups`, `fixed` and `seed` are those of `select`.
+
     Args:
-        signals: Columns behind each outcome; by default 2 / fdr, or half the columns if that is fewer.
-            With 0, y is pure noise.
-        amplitude: Each has a coefficient of amplitude / sqrt(n) per standard deviation, beside unit noise.
+        signals: Columns behind each outcome, never constant or fixed ones. By default `2 / fdr`, or half the
+            columns if that is fewer. With 0, y is pure noise.
+        amplitude: Each has a coefficient of `amplitude / sqrt(n)` per standard deviation, beside unit noise.
+            Labels get random effects.
         signs: Of the coefficients. All positive is the harder test when columns are positively correlated.
         outcome: `outcome(Z, rng)` makes y from the (n, signals) standardised planted columns and a NumPy
             generator, instead of the linear rule.
         runs: Each has new columns, a new y and new knockoffs. The model is fitted once.
 
-    The other arguments are those of `select`.
+    Returns:
+        The false discovery rate and the power, with the counts of each run.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.3] * 9).sample(300, seed=0)
+        >>> tm.planted_study(X, signals=5, amplitude=20, fdr=0.2, runs=2, seed=0).power
+        1.0
     """
     from tqdm.auto import trange
 

@@ -15,6 +15,7 @@ from ..data.noise import numpy_generator
 from ..models.factors import Factor
 from ..models.storage import register
 from ..models.tuning import Scales
+from ..typing import NumbersLike
 from .factor_graph import FactorGraph
 from .parameters import first_entry, number, numbers
 
@@ -59,7 +60,9 @@ class _Chain(FactorGraph):
     `shape_(shift + gain * z)` is the log-density of Z, up to a constant.
     """
 
-    def __init__(self, rho: Any, shape_: Callable[[Tensor], Tensor], gain: float, shift: float = 0.0) -> None:
+    def __init__(
+        self, rho: NumbersLike, shape_: Callable[[Tensor], Tensor], gain: float, shift: float = 0.0
+    ) -> None:
         rho = numbers("rho", rho)
         if rho.ndim != 1:
             raise ValueError(
@@ -111,9 +114,18 @@ class _Chain(FactorGraph):
 
 @register
 class GaussianChain(_Chain):
-    """Standard normal variables in a Markov chain. `rho` holds the p - 1 correlations of neighbours."""
+    """`X[0] = Z[0]` and `X[j + 1] = rho[j] X[j] + sqrt(1 - rho[j]^2) Z[j + 1]`, for standard normal Z.
 
-    def __init__(self, rho: Any) -> None:
+    Args:
+        rho: The p - 1 correlations of neighbours.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.5, 0.4])
+        >>> print(model.covariance()[0].numpy().round(2))
+        [1.  0.5 0.2]
+    """
+
+    def __init__(self, rho: NumbersLike) -> None:
         super().__init__(rho, _gaussian_, math.sqrt(0.5))
 
     def _innovations(self, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
@@ -125,9 +137,19 @@ class GaussianChain(_Chain):
 
 @register
 class StudentTChain(_Chain):
-    """A chain with correlations `rho`, driven by Student-t innovations with `df` > 2 degrees of freedom."""
+    """The recursion of `GaussianChain`, with Student-t innovations Z of variance 1.
 
-    def __init__(self, rho: Any, df: float) -> None:
+    Args:
+        rho: The p - 1 correlations of neighbours.
+        df: The degrees of freedom, above 2.
+
+    Examples:
+        >>> X = tm.StudentTChain([0.5] * 9, df=3).sample(1000, seed=0)
+        >>> bool(X.abs().max() > 8)  # in standard deviations
+        True
+    """
+
+    def __init__(self, rho: NumbersLike, df: float) -> None:
         df = number("df", df)
         if df <= 2:
             raise ValueError(f"df must be above 2, for the variance to be finite, not {df:g}.")
@@ -146,9 +168,18 @@ class StudentTChain(_Chain):
 
 @register
 class AsymmetricChain(_Chain):
-    """A chain with correlations `rho`, whose innovations are half-normal upward and exponential downward."""
+    """The recursion of `GaussianChain`, with Z half-normal or negated exponential by a coin, standardised.
 
-    def __init__(self, rho: Any) -> None:
+    Args:
+        rho: The p - 1 correlations of neighbours.
+
+    Examples:
+        >>> X = tm.AsymmetricChain([0.5] * 9).sample(1000, seed=0)
+        >>> bool(X.pow(3).mean() < -0.3)  # skewed to the left
+        True
+    """
+
+    def __init__(self, rho: NumbersLike) -> None:
         super().__init__(rho, _asymmetric_, _MIXTURE_SD, _MIXTURE_MEAN)
 
     def _innovations(self, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:

@@ -15,7 +15,18 @@ from ..simulation.junction import log_normaliser, simulate_exactly
 
 
 class FactorGraph(Model):
-    """The density whose logarithm is the sum of `factors`. A log-potential of -inf is a hard constraint."""
+    """The density whose logarithm is the sum of its factors.
+
+    Args:
+        p: The number of variables.
+        factors: A log-potential of `-inf` is a hard constraint. None is trusted outside the supports.
+        support: One for all variables, or one each; by default `Real()`.
+
+    Examples:
+        >>> differ = tm.Factor([[0, 1]], lambda a, b: (a - b).abs().log())
+        >>> tm.FactorGraph(2, [differ], tm.Finite([0, 1])).sample(4, seed=0).sum(1).tolist()
+        [1.0, 1.0, 1.0, 1.0]
+    """
 
     def __init__(
         self, p: int, factors: Sequence[Factor], support: Support | Sequence[Support] | None = None
@@ -38,7 +49,7 @@ class FactorGraph(Model):
         return self.run_chains(n, rng) if rows is None else rows
 
     def run_chains(self, n: int, rng: torch.Generator) -> Tensor:
-        """`_simulate` where no exact draw is affordable."""
+        """`simulate` where no exact draw is affordable."""
         return run_chains(self, n, rng)
 
     def log_normaliser(self) -> float:

@@ -15,6 +15,7 @@ from ..models.factors import Factor
 from ..models.storage import register
 from ..models.support import Integers
 from ..simulation.burn_in import run_dynamics
+from ..typing import ListLike
 from .factor_graph import FactorGraph
 from .parameters import grid_graph, grid_shape, number
 
@@ -25,9 +26,20 @@ def _squared_gap(a: Tensor, b: Tensor, weight: Tensor) -> Tensor:
 
 @register
 class GibbsGrid(FactorGraph):
-    """Values 1..states on a row-major grid, with log-probability -beta * sum((x[s] - x[t])^2) over edges."""
+    """Whole numbers on a grid, with log-probability `-beta * sum((x[s] - x[t])^2)` over its edges.
 
-    def __init__(self, shape: Any, states: int, beta: float) -> None:
+    Args:
+        shape: The sides of the grid, as in `Ising.grid`.
+        states: Values run from 1 to this.
+        beta: How strongly neighbours are pulled together.
+
+    Examples:
+        >>> model = tm.GibbsGrid((2, 2), states=5, beta=0.5)
+        >>> model.log_prob([1, 1, 1, 3]).item()
+        -4.0
+    """
+
+    def __init__(self, shape: ListLike[int], states: int, beta: float) -> None:
         shape, states, beta = grid_shape(shape), whole_number("states", states, 1), number("beta", beta)
         nodes, edges = grid_graph(shape)
         super().__init__(len(nodes), [Factor(edges, _squared_gap, -beta)], Integers(1, states))

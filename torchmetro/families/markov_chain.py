@@ -14,6 +14,7 @@ from ..models.factors import table_factor
 from ..models.storage import register
 from ..models.support import Integers
 from ..models.tuning import Scales
+from ..typing import NumbersLike
 from .factor_graph import FactorGraph
 from .parameters import normalised_law, numbers
 
@@ -24,10 +25,15 @@ class MarkovChain(FactorGraph):
 
     Args:
         initial: (K,) probabilities of the first variable.
-        transitions: (p - 1, K, K); `transitions[j, a, b]` is P(X[j + 1] = b given X[j] = a).
+        transitions: (p - 1, K, K); `transitions[j, a, b]` is the chance of `X[j + 1] = b` after `X[j] = a`.
+
+    Examples:
+        >>> alternate = [[0, 1], [1, 0]]
+        >>> tm.MarkovChain([1, 0], [alternate] * 3).sample(1, seed=0).tolist()
+        [[0.0, 1.0, 0.0, 1.0]]
     """
 
-    def __init__(self, initial: Any, transitions: Any) -> None:
+    def __init__(self, initial: NumbersLike, transitions: NumbersLike) -> None:
         initial, transitions = numbers("initial", initial), numbers("transitions", transitions)
         if initial.ndim != 1 or not len(initial):
             raise ValueError(f"initial must hold one probability per state, not have shape {initial.shape}.")

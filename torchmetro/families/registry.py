@@ -29,7 +29,19 @@ FITTERS = {
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `model.save` wrote, onto the CPU. No code in the file is run."""
+    """Read a model that `Model.save` wrote. No code in the file is run.
+
+    Args:
+        path: The file. One that is damaged, foreign or in need of a newer release raises `ValueError`.
+
+    Returns:
+        The model, on the CPU.
+
+    Examples:
+        >>> tm.GaussianChain([0.5, 0.5]).save("chain.tm")
+        >>> tm.load("chain.tm").p
+        3
+    """
     model = read_model(path)
     assert isinstance(model, Model)
     return model

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..data.noise import Noise
 from ..models.base import Model
 from ..models.storage import register
+from ..typing import NumbersLike
 from .fitter import FitProblem, MStep, Trial, log_likelihoods
 from .gaussian.fit import gaussian_m_step, is_dense
 from .gaussian.model import Gaussian, read_moments
@@ -32,12 +33,22 @@ _QUICK_STEPS, _STEPS = 3, 25
 
 @register
 class StudentT(HiddenModel):
-    """`mean + Z / sqrt(W)`, with Z normal of covariance `scale` and W chi-squared on `df` degrees over `df`.
+    """The multivariate t: `mean + Z / sqrt(W)`, with Z normal and `df * W` chi-squared.
 
-    The covariance is `scale * df / (df - 2)` when `df > 2`.
+    The sampler's options act as on `Gaussian(mean, scale)`, so a vector s is on the scale of `scale`.
+
+    Args:
+        mean: One number, or p.
+        scale: The (p, p) covariance of Z.
+        df: The degrees of freedom, above 0. There is a covariance only above 2.
+
+    Examples:
+        >>> model = tm.StudentT(0, [[1, 0.5], [0.5, 1]], df=4)
+        >>> model.covariance().tolist()
+        [[2.0, 1.0], [1.0, 2.0]]
     """
 
-    def __init__(self, mean: Any, scale: Any, df: float) -> None:
+    def __init__(self, mean: float | NumbersLike, scale: NumbersLike, df: float) -> None:
         df = number("df", df)
         if df <= 0:
             raise ValueError(f"df must be positive, not {df}.")
@@ -55,6 +66,7 @@ class StudentT(HiddenModel):
         return self._normal.covariance_matrix
 
     def covariance(self) -> Tensor:
+        """`scale * df / (df - 2)`, which needs `df` above 2."""
         if self.df <= 2:
             raise ValueError(f"A StudentT with df = {self.df:g} has no covariance. Use its scale matrix.")
         return self.scale * (self.df / (self.df - 2))
@@ -151,6 +163,7 @@ def _improve(m_step: MStep, rows: np.ndarray, weights: np.ndarray, steps: int) -
         df, weights = _tails(_distances(normal, rows), normal.dimension)
         if np.log(weights / previous).std() < _SETTLED:
             break
+    assert isinstance(normal, Gaussian)
     return StudentT(normal.mean, normal.covariance(), df)
 
 

@@ -1,6 +1,5 @@
 """Which columns of a source are modelled, passed through or left out, and the knockoff of a batch."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,19 +7,18 @@ import numpy as np
 from ..data.columns import brief, find_columns
 from ..models.support import Support, dtype_holds
 from ..sampler import Metro
+from ..typing import ColumnsLike
 from .layout import tidy
 from .sources import Batch, Source, is_array, log
 
-ColumnOption = str | int | Iterable[str | int]
 
-
-def named_columns(source: Source, option: str, wanted: ColumnOption) -> list[str]:
+def named_columns(source: Source, option: str, wanted: ColumnsLike) -> list[str]:
     """The source's columns that an option names. A file's names are text, even where they are positions."""
     names = map(str, [wanted] if isinstance(wanted, str | int) else wanted)
     return [source.names[j] for j in find_columns(names, source.names, f"`{option}`", source.label)]
 
 
-def share_out(source: Source, keep: ColumnOption, drop: ColumnOption) -> tuple[list[str], list[str]]:
+def share_out(source: Source, keep: ColumnsLike, drop: ColumnsLike) -> tuple[list[str], list[str]]:
     """The columns to model and the columns to pass through, each in the source's order."""
     kept, dropped = set(named_columns(source, "keep", keep)), set(named_columns(source, "drop", drop))
     if both := kept & dropped:
@@ -110,7 +108,7 @@ class Knockoffs:
     """Turns a batch of the source into a batch of the output."""
 
     def __init__(
-        self, sampler: Metro, source: Source, keep: ColumnOption, drop: ColumnOption, verbatim: bool
+        self, sampler: Metro, source: Source, keep: ColumnsLike, drop: ColumnsLike, verbatim: bool
     ) -> None:
         modelled, self.kept = share_out(source, keep, drop)
         self.sampler, self.modelled = sampler, model_order(source, modelled, sampler.model)

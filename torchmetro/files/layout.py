@@ -34,7 +34,22 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
 
 @dataclass(frozen=True, kw_only=True)
 class TextFormat:
-    """How to read a text table. What is left at None is worked out from the file."""
+    r"""How `sample_file` reads a text table. What is left at None is worked out from the file.
+
+    Attributes:
+        encoding: A codec's name, such as "cp1252".
+        delimiter: The character between fields.
+        decimal: "." or ",".
+        skip_rows: The number of lines above the table.
+        header: Whether its first line holds the column names.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("x.csv").write_text("0,5;1,5\n-1,0;0,2\n")
+        >>> layout = tm.TextFormat(delimiter=";", decimal=",", header=False)
+        >>> tm.sample_file(tm.Metro(tm.GaussianChain([0.5])), "x.csv", "xk.csv", seed=0, text_format=layout)
+        2
+    """
 
     encoding: str | None = None
     delimiter: str | None = None

@@ -12,7 +12,8 @@ from ..data.checks import whole_number
 from ..data.noise import resolve_seed
 from ..data.tables import is_frame
 from ..sampler import Metro
-from .columns import ColumnOption, Knockoffs
+from ..typing import AnyTable, ColumnsLike, TableLike
+from .columns import Knockoffs
 from .formats import open_source
 from .identity import Identity, agreed
 from .layout import TextFormat
@@ -22,11 +23,25 @@ from .run import Run
 from .sources import is_arrow, is_table
 
 
-def sample_batches(sampler: Metro, batches: Iterable[Any], seed: int | None = None) -> Iterator[Any]:
-    """Yield each batch's knockoffs. Together they equal `sampler.sample` of all the rows with this seed.
+def sample_batches(
+    sampler: Metro, batches: Iterable[TableLike], seed: int | None = None
+) -> Iterator[AnyTable]:
+    """Stream knockoffs. Together they equal `sampler.sample` of all the rows with this seed.
 
-    A batch is a tensor, an array or a data frame, and the same kind comes back. Arrow batches come back as
-    data frames.
+    Args:
+        sampler: For the rows of every batch.
+        batches: Tensors, arrays, data frames or Arrow batches, all with the same columns.
+        seed: One for the whole stream.
+
+    Yields:
+        Each batch's knockoffs, as the same kind of table. Arrow batches come back as data frames.
+
+    Examples:
+        >>> sampler = tm.Metro(tm.Ising.grid((2, 2), 0.3))
+        >>> X = sampler.model.sample(20, seed=0)
+        >>> first, second = tm.sample_batches(sampler, X.split(10), seed=1)
+        >>> second.equal(sampler.sample(X, seed=1)[10:])
+        True
     """
     if is_table(batches) or isinstance(batches, str | os.PathLike):
         raise TypeError(
@@ -53,12 +68,12 @@ def _each_batch(sampler: Metro, batches: Iterator[Any], seed: int) -> Iterator[A
 
 def sample_file(
     sampler: Metro,
-    source: Any,
+    source: str | os.PathLike[str] | TableLike | Iterable[TableLike],
     output: str | os.PathLike[str],
     seed: int | None = None,
     *,
-    keep: ColumnOption = (),
-    drop: ColumnOption = (),
+    keep: ColumnsLike = (),
+    drop: ColumnsLike = (),
     text_format: TextFormat | None = None,
     shard_rows: int | None = None,
     restart: bool = False,
@@ -66,15 +81,36 @@ def sample_file(
     distributed: bool = True,
     timeout: float = 1800.0,
 ) -> int:
-    """Write the knockoffs of `source` to `output`, shard by shard, and return the number of rows.
+    """Write the knockoffs of `source` to a file, shard by shard. Call it again to resume an interrupted run.
 
-    `source` is a path (delimited text, Parquet or .npy), a table such as a memory-mapped array, or an
-    iterable of batches. The output's name chooses its format, and it appears only when it is complete.
-    Calling again after an interruption resumes from the finished shards, unless `restart` is true.
-    Columns in `keep` are copied and those in `drop` left out.
+    A resume compares the input by checksum, and your own density or proposal by its values at some points.
+    Notes, such as a skipped title or a drawn seed, go to the `torchmetro` logger at level INFO.
 
-    Under torchrun or in a process group every rank must make this call, and the ranks share the rows, unless
-    `distributed` is false. A rank that is silent for `timeout` seconds counts as lost.
+    Args:
+        sampler: For the columns that are neither kept nor dropped.
+        source: A path (delimited text, Parquet or .npy), a table such as a memory-mapped array, or an
+            iterable of batches with the same columns and types.
+        output: Its suffix chooses the format. It appears only when it is complete.
+        seed: By default that of the unfinished run, or else a fresh one.
+        keep: Columns to copy. A data frame's index is kept too, unless it is an unnamed one of integers.
+        drop: Columns to leave out.
+        text_format: For a text file that leaves something in doubt.
+        shard_rows: Rows to read, sample and write at a time. By default up to 2^23 cells, and fewer for a
+            costly model.
+        restart: Discard an unfinished run instead of resuming it.
+        progress: Whether to show a progress bar; by default only on a terminal.
+        distributed: Under torchrun or in a process group, share the rows among the ranks, which must all
+            make this call. Pass False to call it on one rank alone.
+        timeout: Seconds until a silent rank counts as lost. It must exceed the time of one shard, and the
+            difference in the ranks' start-up.
+
+    Returns:
+        The number of rows.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.5, 0.5])
+        >>> tm.sample_file(tm.Metro(model), model.sample(100, seed=0).numpy(), "knockoffs.csv", seed=1)
+        100
     """
     if not isinstance(sampler, Metro):
         raise TypeError(f"sampler is a {type(sampler).__name__}. Pass a sampler, such as Metro(model).")

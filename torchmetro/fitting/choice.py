@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from ..families.registry import FITTERS
 from ..models.base import Model
 from ..models.report import FitReport, Score
 from ..models.support import Finite, Support
+from ..typing import ColumnLike, GraphLike, TableLike
 from .atoms import dequantise
 from .columns import MAX_COLUMNS, ColumnType, read_columns
 from .one_hot import warn_of_one_hot
@@ -30,27 +32,46 @@ _MOST_HELD_OUT, _MOST_TO_CHOOSE, _MOST_TO_FIT = 4_000, 16_000, 100_000
 
 
 def fit(
-    X: Any,
+    X: TableLike,
     max_width: int | None = None,
     *,
     family: str | None = None,
-    types: Any = None,
-    graph: Any = None,
+    types: str | Sequence[str | None] | Mapping[Any, str] | None = None,
+    graph: GraphLike | Iterable[Iterable[ColumnLike]] | None = None,
     max_cells: int | None = None,
     seed: int | None = 0,
 ) -> Model:
-    """Learn a model of the rows of X. Its `fit_report` says what was tried and what was chosen.
+    """Learn a model of the rows of X, on the CPU.
+
+    Each family tunes its complexity on a held-out fifth of the rows, and the best is refitted with them. Of
+    a long table, 20,000 random rows choose the model and 100,000 fit it; supports come from all.
+
+    A network gives each column a penalised regression on a few others: multinomial or ordered logistic for
+    discrete columns, skewed Student t for continuous ones, and censored logistic at point masses. Counts and
+    reals are bounded at 0, and reals at 1, where the data show it. A wider network must gain a standard
+    error. Floats with few ties are also read as plain continuous, to give the dense families a chance.
 
     Args:
-        X: an (n, p) tensor, array or data frame of numbers, booleans or labels, with nothing missing.
-        max_width: an upper bound on the treewidth. Giving it, or `graph`, asks for a network.
-        family: "network", "gaussian", "copula", "student_t", "mixture" or "hmm". By default, the one with
-            the best likelihood on held-out rows.
+        X: Numbers, booleans or labels, with nothing missing.
+        max_width: An upper bound on the treewidth. It asks for a network, or bounds those of a mixture.
+        family: "network", "gaussian", "copula", "student_t" (`df` from 0.5 to 1,000), "mixture" (up to 16
+            components) or "hmm" (up to 64 states, along the columns in their order). By default the best on
+            held-out rows, after a shorter search of each, with half as many components and states.
         types: "categorical", "ordinal", "count" or "continuous": one for all, a list of p, or a dict by
-            column name or position. Columns left out are judged by their values.
-        graph: a networkx graph or a list of pairs, of column names or positions, to use as the structure.
-        max_cells: a limit on the sampler's table for one bag of a learned network, in cells per row.
-        seed: chooses the held-out rows.
+            column. Columns left out, or given None in the list, are judged by their values.
+        graph: A networkx graph or pairs of columns. It asks for a network with these edges, made chordal.
+        max_cells: A limit on the sampler's table for one bag of a learned network: the product of its
+            columns' numbers of values, with 13 for a count or a real. By default 5,000; more on a tiny
+            table, and fewer on a large one.
+        seed: Chooses the held-out rows. The same table and seed give the same model.
+
+    Returns:
+        The model. Its `fit_report` says what was tried and what was chosen.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.8, 0.8]).sample(500, seed=0)
+        >>> sorted(tm.fit(X, max_width=1).graph.edges)
+        [(0, 1), (1, 2)]
     """
     max_width = None if max_width is None else whole_number("max_width", max_width)
     max_cells = None if max_cells is None else whole_number("max_cells", max_cells, 1)

@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.tables import read_table
+from ..typing import NumbersLike, SparseLike, TableLike
 from .s_vectors import solve
 
 _BLOCK_CELLS = 2**18
 
 
-def mac(X: Any, Xk: Any) -> float:
-    """The mean over columns of the absolute correlation between X and its knockoffs. Lower is better.
+def mac(X: TableLike, Xk: TableLike) -> float:
+    """The mean absolute correlation between columns and their knockoffs. Lower is better.
 
-    A column that is constant in either table has no correlation, and is left out of the mean.
+    Args:
+        X: The table. Labels count through their codes, which suits two labels or ordered ones.
+        Xk: Its knockoffs.
+
+    Returns:
+        The mean over the columns that vary in both tables.
+
+    Examples:
+        >>> X = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
+        >>> tm.mac(X, [[1, 1], [1, -1], [-1, -1], [-1, 1]])  # one copy, and one uncorrelated column
+        0.5
     """
     table = read_table(X)
     x, xk = table.values, read_table(Xk, table.schema, name="Xk").values
@@ -34,10 +44,20 @@ def mac(X: Any, Xk: Any) -> float:
     return float((cross.abs() / first.sqrt() / second.sqrt()).clamp(max=1).mean())
 
 
-def mac_lower_bound(covariance: Any = None, *, precision: Any = None) -> float:
-    """The lowest `mac` that any knockoffs of single columns with this covariance can have.
+def mac_lower_bound(
+    covariance: NumbersLike | None = None, *, precision: NumbersLike | SparseLike | None = None
+) -> float:
+    """The lowest expected `mac` of any knockoffs of single columns. Group knockoffs can go below it.
 
-    Pass the inverse as `precision` instead to keep a sparse problem sparse. Constant columns are left out.
+    Give `covariance` or `precision`, as for `s_vector`.
+
+    Returns:
+        The optimum of the SDP, as a mean over the columns that vary.
+
+    Examples:
+        >>> covariance = [[1, 0.8], [0.8, 1]]
+        >>> round(tm.mac_lower_bound(covariance), 2)
+        0.6
     """
     matrix, variances = solve(covariance, precision, "sdp", None, "newton")
     varying = variances > 0

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
+from ..typing import AnyTable, NumbersLike, SparseLike
 from .blocks import Blocks, Entries, entries_of
 from .chordal import Pattern, SelectedInverse, diagonal, sparse_cholesky
 from .matrices import congruent, definite, read_covariance, standardise
@@ -21,24 +22,35 @@ _NOT_DEFINITE = "precision is indefinite or singular. Pass a positive definite m
 
 
 def s_vector(
-    covariance: Any = None,
+    covariance: NumbersLike | None = None,
     method: str = "sdp",
     *,
-    precision: Any = None,
+    precision: NumbersLike | SparseLike | None = None,
     groups: Iterable[Hashable] | None = None,
     solver: str = "newton",
-) -> Any:
-    """The s for which Cov(X, knockoffs) = covariance - diag(s), on the covariance's own scale.
+) -> AnyTable:
+    """The s for which `Cov(X, Xk) = covariance - diag(s)`, on the covariance's scale. It runs on the CPU.
 
     Args:
-        covariance: a positive semidefinite (p, p) matrix.
-        method: "sdp", "maxent", "mvr" or "equi".
-        precision: the inverse covariance, in its place. If it is sparse, no dense (p, p) matrix is formed.
-        groups: one label per column. The result is then the block-diagonal (p, p) matrix S, sparse if
-            `precision` is. Each method is applied to the groups' canonical variables.
-        solver: "newton", or "cvxpy" as a slow reference.
+        covariance: Positive semidefinite, (p, p). A column that is constant, or that the others determine,
+            gets an s of 0 or nearly.
+        method: With R the correlation matrix and `G = 2R - diag(s)`, "sdp" minimises `sum(abs(1 - s))`,
+            "maxent" maximises `logdet(G) + sum(log(s))`, "mvr" minimises `trace(inv(G)) + sum(1 / s)`, and
+            "equi" takes the largest common s up to 1, so one strong correlation holds back every column.
+        precision: The inverse covariance, in its place. A SciPy or torch sparse one costs time linear in p
+            at bounded width. A wide one may be solved roughly, and a very wide one must be passed dense.
+        groups: One label for each column. The result is then the block-diagonal (p, p) matrix S, sparse if
+            `precision` is. The method is applied to each group's canonical variables, so duplicates within
+            a group are harmless, but S can fall short of the best block-diagonal matrix.
+        solver: "newton", or "cvxpy" as a reference for a few dozen variables.
 
-    Returns float64 values: a tensor on the same device if given a tensor, otherwise an array.
+    Returns:
+        Float64 values, in a tensor on the same device if given a tensor, and otherwise in an array.
+
+    Examples:
+        >>> covariance = [[1, 0.8], [0.8, 1]]
+        >>> print(tm.s_vector(covariance).round(2), tm.s_vector(covariance, "maxent").round(2))
+        [0.4 0.4] [0.26 0.26]
     """
     matrix, _ = solve(covariance, precision, method, groups, solver)
     given = precision if covariance is None else covariance

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from ..data.checks import whole_number
 from ..data.noise import generator, resolve_seed
 from ..data.tables import Schema, decode_columns, is_frame, read_table, working_dtype
+from ..typing import AnyTable, NumbersLike, TableLike
 from .engine import Engine, EngineRequest
 from .factors import Factor
 from .report import FitReport
@@ -41,10 +42,26 @@ AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 class Model(nn.Module):
-    """The law of a row. Parameters are float64 buffers, so `.to(device)` moves them."""
+    """The law of a row, and the base of every family. It is an `nn.Module`, so `.to(device)` moves it.
+
+    Users call `log_prob`, `sample`, `covariance` and `save`. The methods from `factorise` on are the contract
+    for contributors of a family, and their argument types are internal.
+
+    Args:
+        p: The number of variables.
+        support: One for all variables, or one each; by default `Real()`. It is kept as a tuple of p.
+
+    Attributes:
+        fit_report: What `fit` tried and chose, or None if the model was not fitted.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.5, 0.5])
+        >>> model.p, list(model.graph.edges), model.sample(4, seed=0).shape
+        (3, [(0, 1), (1, 2)], torch.Size([4, 3]))
+    """
 
     device_anchor: Tensor
-    fit_report: FitReport | None = None  # set by `fit`
+    fit_report: FitReport | None = None
 
     def __init__(self, p: int, support: Support | Sequence[Support] | None = None) -> None:
         super().__init__()
@@ -55,6 +72,7 @@ class Model(nn.Module):
 
     @property
     def device(self) -> torch.device:
+        """Where the model's parameters are."""
         return self.device_anchor.device
 
     @property
@@ -64,15 +82,22 @@ class Model(nn.Module):
 
     @cached_property
     def graph(self) -> nx.Graph:
-        """The graph over 0..p-1 on which the density factors."""
+        """The graph over 0..p-1 on which the density factors. A hidden variable makes it complete."""
         import networkx as nx
 
         graph = nx.empty_graph(self.p)
         graph.add_edges_from(self.graph_edges().tolist())
         return graph
 
-    def log_prob(self, x: Any) -> Tensor:
-        """The log-density, up to a constant, of each row of a (..., p) table; -inf outside the support."""
+    def log_prob(self, x: TableLike | NumbersLike) -> Tensor:
+        """The log-density, up to a constant.
+
+        Args:
+            x: Rows, of shape (..., p).
+
+        Returns:
+            One value for each row, which is `-inf` outside the support.
+        """
         if is_frame(x) or (not isinstance(x, Tensor) and np.asarray(x).dtype.kind not in "biuf"):
             x = read_table(x, self.schema).values
         x = x if isinstance(x, Tensor) else torch.tensor(np.ascontiguousarray(x))
@@ -84,8 +109,21 @@ class Model(nn.Module):
         safe = torch.where(allowed, x, x.new_tensor(self._any_values))
         return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
 
-    def sample(self, n: int, seed: int | None = None, *, dtype: torch.dtype | None = None) -> Any:
-        """Simulate n independent rows: a tensor, or a data frame if the model was fitted to one."""
+    def sample(self, n: int, seed: int | None = None, *, dtype: torch.dtype | None = None) -> AnyTable:
+        """Simulate independent rows.
+
+        Most families are drawn exactly, as is a finite model with a junction tree of up to 2^25 cells.
+        Otherwise each row ends a Markov chain: Swendsen-Wang for `Ising` and `Potts`, Gibbs sweeps for
+        `GibbsGrid`, and for your own density self-tuning Metropolis, with Hamiltonian moves if it can.
+
+        Args:
+            n: The number of rows.
+            seed: Fixes them.
+            dtype: By default torch's default for a tensor, and float64 for a data frame.
+
+        Returns:
+            An (n, p) tensor on the model's device, or a data frame if the model was fitted to one.
+        """
         rows = self.simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
         if self.names is None:
             return rows.to(self.device, dtype or torch.get_default_dtype())
@@ -95,13 +133,22 @@ class Model(nn.Module):
         return pd.DataFrame(dict(enumerate(columns))).set_axis(list(self.names), axis=1)
 
     def covariance(self) -> Tensor:
-        """The (p, p) float64 covariance matrix: a closed form where one is known, else from simulation."""
+        """The (p, p) float64 covariance matrix: a closed form, or else from one long seeded simulation."""
         if type(self).covariance_entries is Model.covariance_entries:
             return self._simulated_covariance.to(self.device, copy=True)
         return torch.as_tensor(self.covariance_entries(*np.indices((self.p, self.p))), device=self.device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a file that `torchmetro.load` reads."""
+        """Write the model to a file that `load` reads.
+
+        Args:
+            path: The file, which is replaced only once the new one is complete.
+
+        Raises:
+            TypeError: If the model holds your own functions, or a name or label that is not a string, a
+                number, a boolean, None or a tuple of those.
+            OSError: If the file cannot be written.
+        """
         save(self, path)
 
     def __repr__(self) -> str:

@@ -9,21 +9,31 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..typing import NumbersLike
+
 
 class Factor(nn.Module):
-    """F cliques of k variables each that share one log-potential.
+    """F cliques of k variables each that share one log-potential, for a `FactorGraph`.
 
     Args:
         variables: (F, k) column positions.
-        log_potential: called as `log_potential(*k_values, *params)`. It must act elementwise and broadcast.
-            Make it an `nn.Module` if it holds tensors of its own, so that they follow `.to(device)`.
-        params: each holds one value per clique, or one for all. Floats arrive in the dtype of the values;
+        log_potential: Called as `log_potential(*k_values, *params)`. It must act elementwise and leave its
+            arguments unchanged. They are small and broadcast to a large table, so scale each before combining
+            them. Make it an `nn.Module` if it holds tensors, so that they follow `.to(device)`.
+        *params: Each holds one value per clique, or one for all. Floats arrive in the dtype of the values;
             integers stay integers, so they can index a table.
+
+    Examples:
+        >>> pull = tm.Factor([[0, 1], [1, 2]], lambda a, b, weight: -weight * (a - b).abs(), [1.0, 10.0])
+        >>> tm.FactorGraph(3, [pull], tm.Integers(0, 3)).log_prob([0, 1, 3]).item()
+        -21.0
     """
 
     variables: Tensor
 
-    def __init__(self, variables: Any, log_potential: Callable[..., Tensor], *params: Any) -> None:
+    def __init__(
+        self, variables: NumbersLike, log_potential: Callable[..., Tensor], *params: float | NumbersLike
+    ) -> None:
         super().__init__()
         cliques = _as_tensor(variables)
         if cliques.ndim != 2 or cliques.shape[1] == 0 or (cliques.is_floating_point() and cliques.numel()):

@@ -7,15 +7,32 @@ from typing import Any, NamedTuple
 
 
 class Score(NamedTuple):
+    """How one family did on the held-out rows.
+
+    Attributes:
+        family: Its name in `fit`.
+        description: The complexity that it chose.
+        log_likelihood: The mean over held-out rows.
+        standard_error: Of its difference from the chosen family's.
+    """
+
     family: str
     description: str
-    log_likelihood: float  # the mean over held-out rows
-    standard_error: float  # of its difference from the chosen family's
+    log_likelihood: float
+    standard_error: float
 
 
 @dataclass(frozen=True, repr=False)
 class FitReport:
-    """The chosen family, the score of each one tried with the chosen first, and each column's type."""
+    """What `fit` tried, and what it chose. It is part of the model's repr and of its saved file.
+
+    Attributes:
+        family: The family chosen.
+        scores: Best first. A family that does not apply, or that a quick trial shows hopeless, is left out.
+        types: How each column was read.
+        rows: The number of rows in the table.
+        held_out: How many were held out. With under 10 rows none are, and there are no scores.
+    """
 
     family: str
     scores: tuple[Score, ...]

@@ -13,7 +13,17 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Real:
-    """The real numbers from `low` to `high`."""
+    """The support of a continuous variable.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+
+    Examples:
+        >>> exponential = tm.FactorGraph(1, [tm.Factor([[0]], lambda x: -x)], tm.Real(0))
+        >>> exponential.log_prob([[2.0], [-2.0]]).tolist()
+        [-2.0, -inf]
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -36,7 +46,17 @@ class Real:
 
 @dataclass(frozen=True)
 class Integers:
-    """The whole numbers from `low` to `high`, both included. Either end may be infinite."""
+    """The support of a count. Either end may be infinite.
+
+    Args:
+        low: The least whole number.
+        high: The greatest.
+
+    Examples:
+        >>> die, count = tm.Integers(1, 6), tm.Integers(0)
+        >>> die.size, count.size
+        (6, inf)
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -60,7 +80,16 @@ class Integers:
 
 @dataclass(frozen=True, init=False)
 class Finite:
-    """The given numbers, kept in ascending order."""
+    """The support of a variable with listed values.
+
+    Args:
+        values: Distinct numbers, which are kept in ascending order.
+
+    Examples:
+        >>> doses = tm.Finite([10, 0, 2.5])
+        >>> doses.values, doses.size
+        ((0.0, 2.5, 10.0), 3)
+    """
 
     values: tuple[float, ...]
 

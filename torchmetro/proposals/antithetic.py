@@ -23,9 +23,15 @@ class Antithetic(Proposal):
     otherwise by `MultipleTry`.
 
     Args:
-        strength: from 0 to 1. By default it is tuned for each variable, on rows simulated from the model,
-            toward the lowest correlation between the variable and its knockoff.
-        points: the size of the lattice. A support no larger than this is used whole.
+        strength: From 0 to 1. By default it is tuned for each variable, on rows simulated from the model,
+            toward the lowest correlation between the variable and its knockoff. That slows set-up.
+        points: The size of the lattice, whose spacing follows the conditional standard deviation. A support
+            no larger than this is used whole.
+
+    Examples:
+        >>> coin = tm.MarkovChain([0.5, 0.5], [])
+        >>> tm.Metro(coin, tm.Antithetic(1)).sample([[0], [1], [1]], seed=0).tolist()
+        [[1], [0], [0]]
     """
 
     def __init__(self, strength: float | None = None, *, points: int = 13) -> None:

@@ -143,7 +143,16 @@ class Kernel(nn.Module):
 
 
 class Proposal:
-    """How a variable moves to its knockoff. To write your own, subclass `MetropolisHastings`."""
+    """How a variable moves to its knockoff: the base of every proposal.
+
+    Users pass an instance to `Metro`, and write their own by subclassing `MetropolisHastings`. The methods
+    here are the contract for contributors, and their argument types are internal.
+
+    Examples:
+        >>> proposal = tm.MultipleTry(m=2)
+        >>> isinstance(proposal, tm.Proposal), tm.Metro(tm.GaussianChain([0.5]), proposal).table_size
+        (True, 81)
+    """
 
     def assign(self, tree: JunctionTree) -> list[tuple[Proposal, np.ndarray]]:
         """Which proposal moves which units."""

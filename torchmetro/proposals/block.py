@@ -21,14 +21,19 @@ MOST_STATES = 64
 
 
 class BlockProposal(Proposal):
-    """For groups with finite supports: redraws a whole group among its own value and some candidates.
+    """Redraws a whole group among its own value and some candidates. Columns may have up to 64 values.
 
     Candidates come from a tree-shaped approximation to the group's law, so strongly dependent columns change
     together. Each is weighed by its density over its chance of being a candidate. A group with no more
     states than `points` moves by `SCIP`.
 
     Args:
-        points: the size of the lattice, which is one more than the number of candidates.
+        points: The size of the lattice, which is one more than the number of candidates.
+
+    Examples:
+        >>> model = tm.Ising.grid((10,), 1.0)
+        >>> tm.Metro(model, tm.BlockProposal(), groups=[0] * 10).table_size  # of 1,024 states
+        8
     """
 
     def __init__(self, points: int = 8) -> None:

@@ -16,25 +16,41 @@ from ..gaussian.solvers import METHODS
 from ..gaussian.steps import Steps, factor_steps
 from ..models.base import Model
 from ..models.support import Real, Support
+from ..typing import NumbersLike
 from .base import JunctionTree, Kernel, Proposal
 from .covariance_guided_kernel import GuidedKernel
 
 
 class CovarianceGuided(Proposal):
-    """Proposes the knockoff of a Gaussian with this mean and covariance, rounded on discrete variables.
+    """Proposes the knockoff of a Gaussian with this mean and covariance, on a lattice of two points.
 
     The knockoffs are exact for the model whatever the moments are. If the model is that Gaussian, and gamma
-    is 1, nothing is rejected.
+    is 1, nothing is rejected. A discrete variable takes the nearest value, so it hardly moves if `sqrt(s)` is
+    well under half the gap. A proposal outside the support is rejected.
 
     Args:
-        mean: (p,). By default the model's own.
-        covariance: (p, p), positive semidefinite; it is projected onto the model's triangulated graph. By
-            default the model's own, in closed form or from a simulation.
-        s: a method of `s_vector`, or p values on the covariance's scale. A variable with s = 0 stays put.
-        gamma: a proposal is accepted with probability `gamma * min(1, ratio)`.
+        mean: (p,). By default the model's own, in closed form or from a simulation.
+        covariance: (p, p), with the same default; never estimate it from the rows being sampled. Entries
+            within the junction tree's bags are kept, and the rest completed by maximum determinant.
+        s: A method of `s_vector`, solved roughly, given fixed columns and separators, and block-diagonal for
+            groups; "maxent" sets up faster on very wide tables. Or p values on the covariance's scale,
+            feasible for its completion. A variable with s = 0 stays put.
+        gamma: A proposal is accepted with probability `gamma * min(1, ratio)`.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.5, 0.5])
+        >>> sampler = tm.Metro(model, tm.CovarianceGuided(s=[0.5, 0, 0.5]))
+        >>> sampler.sample_with_acceptance(model.sample(100, seed=0), seed=1)[1].round(decimals=1).tolist()
+        [1.0, 0.0, 1.0]
     """
 
-    def __init__(self, mean: Any = None, covariance: Any = None, s: Any = "sdp", gamma: float = 1.0) -> None:
+    def __init__(
+        self,
+        mean: NumbersLike | None = None,
+        covariance: NumbersLike | None = None,
+        s: str | NumbersLike = "sdp",
+        gamma: float = 1.0,
+    ) -> None:
         self.mean = None if mean is None else _read_vector("mean", mean)
         self.covariance: np.ndarray | None = None
         if covariance is not None:

@@ -45,7 +45,14 @@ class MetropolisHastings(Proposal):
     is proposed on its own and all are accepted together.
 
     Args:
-        gamma: a proposal is accepted with probability `gamma * min(1, ratio)`.
+        gamma: A proposal is accepted with probability `gamma * min(1, ratio)`.
+
+    Examples:
+        >>> class Flip(tm.MetropolisHastings):
+        ...     def propose(self, x, uniform):
+        ...         return -x
+        >>> tm.Metro(tm.Ising.grid((3,), 0.0), Flip()).sample([[1, 1, -1]], seed=0).tolist()
+        [[-1, -1, 1]]
     """
 
     gamma = 1.0
@@ -54,14 +61,16 @@ class MetropolisHastings(Proposal):
         self.gamma = fraction("gamma", gamma, one=True)
 
     def propose(self, x: Tensor, uniform: Tensor) -> Tensor:
-        """Proposed values for the (rows, p) tensor x, elementwise.
+        """Return a proposed value for each entry, from that entry of the two arguments alone.
 
-        `uniform` has the same shape, lies strictly between 0 and 1, and must be the only source of chance.
+        Args:
+            x: The (rows, p) observed values.
+            uniform: Of the same shape, and strictly between 0 and 1. It must be the only source of chance.
         """
         raise NotImplementedError(f"{type(self).__name__} must define propose(self, x, uniform).")
 
     def log_density(self, new: Tensor, old: Tensor) -> Tensor:
-        """log q(new | old), elementwise, up to a constant per column. The default suits a symmetric q."""
+        """Return log q(`new` | `old`), elementwise, up to a constant per column. Omit it if symmetric."""
         return torch.zeros_like(new)
 
     def lattice_size(self, supports: tuple[Support, ...]) -> int:

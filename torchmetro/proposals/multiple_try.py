@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +9,7 @@ from torch import Tensor
 from ..data.checks import fraction, whole_number
 from ..data.tables import describe_column
 from ..models.support import Support
+from ..typing import NumbersLike
 from . import decisions
 from .base import JunctionTree, Kernel, Lattice, Proposal, Step
 from .coordinates import Coordinates, positive, rotation
@@ -23,13 +22,18 @@ class MultipleTry(Proposal):
     A group moves as one along a line, each column by its own step, up or down as it covaries with the first.
 
     Args:
-        m: candidates on each side. A lattice has `4 * m + 1` points, or fewer if the support has.
-        step: their spacing, for all variables or for each; for a discrete variable, a whole number of places
+        m: Candidates on each side. A lattice has `4 * m + 1` points, or fewer if the support has.
+        step: Their spacing, for all variables or for each; for a discrete variable, a whole number of places
             in its support. By default 1.5 standard deviations of the variable given the others.
-        gamma: the choice is accepted with probability `gamma * min(1, ratio)`.
+        gamma: The choice is accepted with probability `gamma * min(1, ratio)`.
+
+    Examples:
+        >>> sampler = tm.Metro(tm.GaussianChain([0.5]), tm.MultipleTry(m=2, step=0.5, gamma=0.9))
+        >>> sorted(set(sampler.sample([[0.0, 0.0]] * 200, seed=0).ravel().tolist()))
+        [-1.0, -0.5, 0.0, 0.5, 1.0]
     """
 
-    def __init__(self, m: int = 4, step: Any = None, gamma: float = 0.999) -> None:
+    def __init__(self, m: int = 4, step: float | NumbersLike | None = None, gamma: float = 0.999) -> None:
         self.m = whole_number("m", m, 1)
         self.step = positive("step", step)
         self.gamma = fraction("gamma", gamma, one=True)

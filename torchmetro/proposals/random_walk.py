@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from ..data.checks import fraction
 from ..data.noise import Draws
 from ..models.support import Real, Support
+from ..typing import NumbersLike
 from . import decisions
 from .base import JunctionTree, Kernel, Lattice, Proposal
 from .coordinates import Coordinates, positive
@@ -25,12 +25,18 @@ class RandomWalk(Proposal):
     likely, and wraps round if the support is finite.
 
     Args:
-        scale: the step's standard deviation, for all variables or for each. By default twice the variable's
+        scale: The step's standard deviation, for all variables or for each. By default twice the variable's
             standard deviation given the others, shared out among the columns of a group.
-        gamma: a proposal is accepted with probability `gamma * min(1, ratio)`.
+        gamma: A proposal is accepted with probability `gamma * min(1, ratio)`.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.5])
+        >>> X = model.sample(1000, seed=0)
+        >>> round(tm.mac(X, tm.Metro(model, tm.RandomWalk(0.1)).sample(X, seed=1)), 1)  # too short a step
+        1.0
     """
 
-    def __init__(self, scale: Any = None, gamma: float = 1.0) -> None:
+    def __init__(self, scale: float | NumbersLike | None = None, gamma: float = 1.0) -> None:
         self.scale = positive("scale", scale)
         self.gamma = fraction("gamma", gamma, one=True)
 

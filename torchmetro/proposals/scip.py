@@ -15,7 +15,15 @@ from .coordinates import Coordinates
 
 
 class SCIP(Proposal):
-    """Draws each knockoff afresh from its conditional law. For finite supports, and groups of them."""
+    """Draws each knockoff afresh from its conditional law, on a lattice of every state.
+
+    These are sequential conditional independent pairs. They need finite supports, or groups of them.
+
+    Examples:
+        >>> model = tm.Potts.grid((4,), states=3, coupling=0.5)
+        >>> tm.Metro(model, tm.SCIP()).table_size  # the states of two neighbours
+        9
+    """
 
     def lattice_size(self, supports: tuple[Support, ...]) -> int:
         count = count_states(supports)

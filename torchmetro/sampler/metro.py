@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from ..models.base import Model, on_device
 from ..models.engine import Engine, EngineRequest
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
+from ..typing import AnyTable, ColumnsLike, GroupsLike, RowsLike, SameTable, TableLike
 from .engine import SweepEngine, even_blocks
 from .layout import lay_out
 from .validation import check_rows
@@ -31,18 +32,32 @@ class Metro:
     """Samples exact knockoffs for rows drawn from `model`. Set it up once and reuse it.
 
     Args:
-        model: the law of a row.
-        proposal: how variables move. By default one is chosen and tuned for each variable.
-        groups: one label per column, for group knockoffs.
-        fixed: columns, by name or position, whose knockoffs are the columns themselves.
-        max_width: cut the graph to this width, holding different separators fixed in different rows. By
-            default it is cut, with a warning, only if its tables do not fit `memory_budget`.
-        device: where to compute. By default where the model is, or where X is if the model is on the CPU.
-        memory_budget: bytes of working memory, beyond the input and the output.
-        progress: whether to show a progress bar. By default it appears after two seconds, on a terminal or
+        model: The law of a row.
+        proposal: How variables move. By default `SCIP` up to 32 states, and beyond that `Antithetic(0)` for a
+            variable or `BlockProposal(13)` for a group, on fewer points in tables of over 32,768 cells. If a
+            group has a column of over 64 values, all move by `CovarianceGuided(s="maxent")`.
+        groups: For group knockoffs. A group may mix discrete and continuous columns.
+        fixed: Columns, or a mask of them, whose knockoffs are the columns themselves. They leave their group.
+        max_width: Cut the graph to this width, holding different separators fixed in different rows; a grid
+            becomes ribbons. By default it is cut, with a warning, only if its tables exceed `memory_budget`.
+        device: Where to compute. By default where the model is, or where X is if the model is on the CPU.
+            X may stay on the host, and blocks of rows then move there and back.
+        memory_budget: Bytes of working memory, beyond the input and the output. One row's tables must fit.
+        progress: Whether to show a progress bar. By default it appears after two seconds, on a terminal or
             in a notebook.
-        compile: fuse the commonest steps with PyTorch's compiler. That takes from seconds to minutes at the
-            first call, so it suits long jobs. If it fails, sampling warns and goes on without it.
+        compile: Fuse the commonest steps with PyTorch's compiler. That delays the first call, so it suits
+            long jobs. If it fails, sampling warns and goes on without it.
+
+    Attributes:
+        groups (tuple | None): One label for each column.
+        fixed (tuple): The positions of the fixed columns. The other arguments are kept under their names too.
+
+    Examples:
+        >>> model = tm.Ising.grid((3, 3), 0.3)
+        >>> X = model.sample(100, seed=0)
+        >>> Xk = tm.Metro(model, fixed=[0]).sample(X, seed=1)
+        >>> (Xk == X).all(0).tolist()
+        [True, False, False, False, False, False, False, False, False]
     """
 
     def __init__(
@@ -50,8 +65,8 @@ class Metro:
         model: Model,
         proposal: Proposal | None = None,
         *,
-        groups: Any = None,
-        fixed: Any = None,
+        groups: GroupsLike | None = None,
+        fixed: ColumnsLike | None = None,
         max_width: int | None = None,
         device: torch.device | str | None = None,
         memory_budget: int = 2**29,
@@ -101,21 +116,33 @@ class Metro:
         """The share of entries that separators hold fixed."""
         return self._engine.held_share
 
-    def sample(self, X: Any, seed: int | None = None, *, first_row: int = 0) -> Any:
-        """Knockoffs for an (n, p) tensor, array or data frame, as the same kind of table.
+    @overload
+    def sample(self, X: SameTable, seed: int | None = None, *, first_row: int = 0) -> SameTable: ...
+    @overload
+    def sample(self, X: RowsLike, seed: int | None = None, *, first_row: int = 0) -> np.ndarray: ...
+    def sample(self, X: TableLike, seed: int | None = None, *, first_row: int = 0) -> AnyTable:
+        """Draw a knockoff of each row.
 
-        A row's random numbers depend on `seed` and on its position. For a batch of a larger table, pass the
-        position of its `first_row`, so that no two batches share random numbers.
+        Args:
+            X: Rows with the model's columns in its order, each in a dtype that holds its whole support. NaN,
+                a value outside its support and a row of zero density are refused. X is never modified.
+            seed: With its position, this fixes a row's random numbers.
+            first_row: The position of a batch in a larger table, so that no two batches share random numbers.
+
+        Returns:
+            A table with X's kind, dtypes, device, index and columns. An unmoved entry keeps its bits.
         """
         table, knockoffs = self._sample(X, seed, first_row)
         return table.restore(knockoffs)
 
     def sample_with_acceptance(
-        self, X: Any, seed: int | None = None, *, first_row: int = 0
-    ) -> tuple[Any, Any]:
-        """The result of `sample`, and for each column the share of rows in which it moved.
+        self, X: TableLike, seed: int | None = None, *, first_row: int = 0
+    ) -> tuple[AnyTable, AnyTable]:
+        """Draw knockoffs as `sample` does with `X`, `seed` and `first_row`, and count the moves.
 
-        That is a tensor, an array or a series, to match X.
+        Returns:
+            The knockoffs.
+            The share of rows in which each column moved, as a tensor, an array or a series to match X.
         """
         table, knockoffs = self._sample(X, seed, first_row)
         return table.restore(knockoffs), table.per_column((knockoffs != table.values).sum(0) / len(knockoffs))

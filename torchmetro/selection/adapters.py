@@ -11,18 +11,27 @@ from torch import Tensor, nn
 
 from ..data.noise import derive_seed
 from ..data.tables import is_frame, working_dtype
+from ..typing import AnyTable, EstimatorLike, NumbersLike
 from .lasso import LassoStatistic
 from .statistic import Design, Statistic, difference
 
 
 class FunctionStatistic(Statistic):
-    """Any `function(X, Xk, y)` as a statistic. It need not be antisymmetric.
+    """Any function as a statistic, called as `statistic(X, Xk, y)`. `select` wraps a function itself.
 
-    It gets d standardised features of each table, swapped at random, in the kind of table that X is, and y as
-    given. It returns d statistics, or 2d importances: those of its first argument, then those of its second.
+    Args:
+        function: Gets only `(X, Xk, y)`: two tables of X's kind, each of d standardised features swapped at
+            random, and y as given. Returns d statistics, or 2d importances with its first argument's first.
+            It need not be antisymmetric, but must not reach the original X by another route.
+
+    Examples:
+        >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
+        >>> marginal = tm.FunctionStatistic(lambda X, Xk, y: abs(y @ X) - abs(y @ Xk))
+        >>> print(marginal(X, Xk, X[:, 2], seed=0).argmax())
+        2
     """
 
-    def __init__(self, function: Callable[[Any, Any, Any], Any]) -> None:
+    def __init__(self, function: Callable[[AnyTable, AnyTable, AnyTable], NumbersLike]) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable as function(X, Xk, y), not {function!r}.")
         self.function = function
@@ -41,13 +50,21 @@ class FunctionStatistic(Statistic):
 
 
 class EstimatorStatistic(Statistic):
-    """Any scikit-learn estimator as a statistic. A clone of it is fitted to [X, Xk].
+    """Any scikit-learn estimator as a statistic, called as `statistic(X, Xk, y)`. `select` wraps one itself.
 
-    Importance is `abs(coef_)` or `feature_importances_`. An estimator with neither is scored by how much its
-    `score` falls on a held-out quarter of the rows when a feature is replaced by its partner.
+    Args:
+        estimator: A clone is fitted to [X, Xk]. Importance is `abs(coef_)` or `feature_importances_`, also
+            inside a search or a pipeline of scalers. Failing those, it is how far `score` falls on a held-out
+            quarter of the rows when a feature takes its partner's values.
+
+    Examples:
+        >>> from sklearn.linear_model import Ridge
+        >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
+        >>> print(tm.EstimatorStatistic(Ridge())(X, Xk, X[:, 2], seed=0).argmax())
+        2
     """
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: EstimatorLike) -> None:
         if not hasattr(estimator, "fit") or isinstance(estimator, type):
             raise TypeError(f"estimator must be an instance with a fit method, not {estimator!r}.")
         self.estimator = estimator

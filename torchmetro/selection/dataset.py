@@ -13,30 +13,37 @@ from ..data.checks import whole_number
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
 from ..models.base import Model
+from ..typing import OutcomeLike, SamplerLike, TableLike
 from .knockoffs import resolve_sampler
 from .outcome import as_numbers, check_outcome
 
 
 class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
-    """Yields (x, xk, y), or (x, xk) without an outcome.
+    """A dataset of `(x, xk, y)`, or of `(x, xk)` without an outcome. Labels become their codes.
 
-    All knockoffs are sampled in one batch in the main process, so shuffling and workers cannot change or
-    repeat them. Rows are kept on the CPU, where workers can read them. Labels become their codes.
+    All knockoffs are sampled in one batch in the main process and kept in shared CPU memory, so shuffling
+    and workers cannot change or repeat them.
 
     Args:
         X: A table, or a map-style `Dataset` of x or (x, y), which is read once.
         y: One outcome for each row of a table.
-        sampler: Anything with `.sample(X, seed=...)`; by default `Metro(fit(X))`.
+        sampler: By default `Metro(fit(X))`.
         seed: Fixes the knockoffs of every epoch.
         dtype: Of x and xk, and of a floating-point y; by default torch's default.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.5, 0.5])
+        >>> x, xk = tm.KnockoffDataset(model.sample(20, seed=0), sampler=tm.Metro(model), seed=0)[0]
+        >>> xk.shape, x.equal(xk)
+        (torch.Size([3]), False)
     """
 
     def __init__(
         self,
-        X: Any,
-        y: Any = None,
+        X: TableLike | Dataset[Any],
+        y: OutcomeLike | None = None,
         *,
-        sampler: Any = None,
+        sampler: SamplerLike | None = None,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -58,7 +65,7 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         self.set_epoch(0)
 
     def set_epoch(self, epoch: int) -> None:
-        """Sample the knockoffs of this epoch. Call it between passes; persistent workers see them too."""
+        """Sample the knockoffs of this `epoch`. Call it between passes; persistent workers see them."""
         if self._sampler is None:
             raise RuntimeError(
                 "This is a pickled copy, which has no sampler. Call set_epoch on the original."

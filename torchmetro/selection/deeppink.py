@@ -17,9 +17,18 @@ _PAIRING_L1, _LATER_L1 = 0.3, 0.05
 
 
 class PairingLayer(nn.Module):
-    """Maps (..., 2p) inputs [x, xk] to the (..., p) outputs `weight[0] * x + weight[1] * xk`.
+    """Merges each input with its knockoff, as `weight[0] * x + weight[1] * xk`.
 
-    The two rows of `weight` start equal, so that neither of a pair has a head start.
+    Args:
+        p: The number of pairs.
+
+    Attributes:
+        weight (Tensor): The (2, p) parameter. Its rows start equal, so neither of a pair has a head start.
+
+    Examples:
+        >>> import torch
+        >>> tm.PairingLayer(2)(torch.tensor([1.0, 2.0]), torch.tensor([3.0, 8.0])).tolist()
+        [2.0, 5.0]
     """
 
     def __init__(self, p: int) -> None:
@@ -28,7 +37,7 @@ class PairingLayer(nn.Module):
         self.weight = nn.Parameter(torch.full((2, self.p), 0.5))
 
     def forward(self, x: Tensor, xk: Tensor | None = None) -> Tensor:
-        """Takes [x, xk] side by side, or as two arguments."""
+        """Return the (..., p) merger of `x` and `xk`. Without `xk`, `x` holds both side by side."""
         widths = (x.shape[-1],) if xk is None else (x.shape[-1], xk.shape[-1])
         if widths not in ((2 * self.p,), (self.p, self.p)):
             raise ValueError(f"Pass one input of width {2 * self.p} or two of width {self.p}, not {widths}.")
@@ -41,13 +50,19 @@ class PairingLayer(nn.Module):
 
 
 class DeepPINK(TaskStatistic):
-    """W = (z w)^2 - (zk w)^2, for pairing weights z and zk, and the product w of the later weight matrices.
+    """The statistic of Lu, Fan, Lv and Noble (2018), called as `statistic(X, Xk, y)`.
+
+    A `PairingLayer` with weights z and zk feeds a ReLU perceptron whose weight matrices have the product w.
+    Then `W = (z w)^2 - (zk w)^2`, summed over classes. `hidden`, `task`, `steps`, `batch_size` and
+    `learning_rate` are those of `NeuralStatistic`.
 
     Args:
-        hidden: The widths of the hidden layers, at any depth.
-        task: "regression" or "classification"; by default guessed from y. W is summed over classes.
-        penalty: Scales the L1 penalty on the weights.
-        steps, batch_size, learning_rate: For training, which uses Adam.
+        penalty: Scales an L1 penalty on all the weights, the pairing layer's included.
+
+    Examples:
+        >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
+        >>> print(tm.DeepPINK(steps=100)(X, Xk, X[:, 2], seed=0).argmax())
+        2
     """
 
     def __init__(

@@ -7,19 +7,29 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..data.checks import fraction
+from ..typing import NumbersLike
 
 
-def knockoff_threshold(W: Any, fdr: float = 0.1, *, plus: bool = True) -> float:
-    """The smallest t > 0 at which selecting `W >= t` has an estimated false discovery rate of at most `fdr`.
+def knockoff_threshold(W: NumbersLike, fdr: float = 0.1, *, plus: bool = True) -> float:
+    """The knockoff filter: select `W >= t`. Ties count in full, and a zero is never selected.
 
-    It is infinite when there is none. `plus=True` (knockoff+) controls the false discovery rate;
-    `plus=False` selects more and controls only E[false / (selected + 1 / fdr)].
+    Args:
+        W: One finite statistic for each variable.
+        fdr: The expected share of false discoveries to allow.
+        plus: Use knockoff+. False drops the `1 +`, and controls only `E[false / (selected + 1 / fdr)]`.
+
+    Returns:
+        The least t > 0 in `abs(W)` with `(1 + #{W <= -t}) / max(1, #{W >= t}) <= fdr`, or infinity.
+
+    Examples:
+        >>> W = [6, 5, 4, 3, -2, 1]
+        >>> tm.knockoff_threshold(W, 0.25), tm.knockoff_threshold(W, 0.1)
+        (3.0, inf)
     """
     fdr = fraction("fdr", fdr)
     values = np.asarray(W.detach().cpu().double() if isinstance(W, Tensor) else W, dtype=np.float64)

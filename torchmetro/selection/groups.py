@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..data.checks import fraction, whole_number
 from ..data.tables import read_table
 from ..gaussian.correlations import correlated_pairs
 from ..models.base import Model
+from ..typing import TableLike
 
 _LINK_BATCH = 4096
 
 
-def correlation_groups(X: Any, threshold: float = 0.7, *, max_size: int | None = None) -> np.ndarray:
-    """One group label per column, numbered from 0 in order of appearance.
-
-    Columns whose absolute correlation is at least `threshold` share a group (single linkage), so that no
-    strong correlation is left between groups. Constant columns stand alone.
+def correlation_groups(
+    X: TableLike | Model, threshold: float = 0.7, *, max_size: int | None = None
+) -> np.ndarray:
+    """Group strongly correlated columns by single linkage. Constant columns stand alone.
 
     Args:
-        X: a table, or a model, whose simulated rows are then used.
-        max_size: the strongest links are made first, and one that would exceed this size is skipped.
+        X: A table or, better, a model: exactness needs groups that do not depend on the rows sampled.
+        threshold: The absolute correlation that links two columns, in (0, 1].
+        max_size: The largest group. Links are made strongest first, and any that would exceed it is skipped.
+
+    Returns:
+        One integer label for each column, numbered from 0 in order of appearance.
+
+    Examples:
+        >>> model = tm.GaussianChain([0.9, 0.2, 0.9, 0.9])
+        >>> tm.correlation_groups(model).tolist()
+        [0, 0, 1, 1, 1]
     """
     threshold = fraction("threshold", threshold, one=True)
     limit = None if max_size is None else whole_number("max_size", max_size, 1)

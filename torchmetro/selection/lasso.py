@@ -22,11 +22,22 @@ _DISCOUNT = 1 / 8
 class LassoStatistic(TaskStatistic):
     """W = abs(coefficient of a column) - abs(coefficient of its knockoff), at a cross-validated penalty.
 
-    A near-copy wins or loses by chance however large its coefficient, and one large loss can block every
-    discovery. So W is multiplied by (mean((x - xk)^2) / 2)^(1/8), which is 1 for an uncorrelated knockoff.
+    Like every statistic, it is called as `statistic(X, Xk, y, groups=None, seed=None)`, and returns an array
+    with one W for each column, or for each group in order of first appearance. The fit runs on the CPU.
 
-    Numbers are fitted by least squares and classes by logistic regression, each class against the rest.
-    `task` overrules the guess between the two. The fit runs on the CPU.
+    A near-copy wins or loses by chance however large its coefficient, and one large loss can block every
+    discovery. So W is multiplied by `(mean((x - xk)^2) / 2)^(1/8)`, which is 1 for an uncorrelated knockoff.
+
+    Args:
+        folds: For cross-validation.
+        task: "regression" (least squares, on one column of y or several) or "classification" (logistic, each
+            class against the rest). By default y holds classes if it has labels, two values, or at most 20
+            whole numbers that each occur five times or more.
+
+    Examples:
+        >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
+        >>> print(tm.LassoStatistic()(X, Xk, X[:, 2], seed=0).round(1))
+        [0. 0. 1. 0.]
     """
 
     def __init__(self, *, folds: int = 5, task: Task | None = None) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -19,27 +18,39 @@ _GROUP_LASSO, _DECAY = 1.5, 0.075
 class NeuralStatistic(TaskStatistic):
     """W = importance of a column - importance of its knockoff, to a network trained on [X, Xk].
 
+    It is called as `statistic(X, Xk, y)`, and runs on the device of X.
+
     Args:
-        model: `model(inputs, outputs)` builds a fresh `nn.Module`; by default a ReLU perceptron.
-        importance: "gradients", "integrated_gradients", "swaps", a Captum attribution class, or a function of
-            (network, inputs, targets) that returns importances or per-row attributions.
-        loss: `loss(predictions, targets)`; by default squared error or cross-entropy. With your own loss, a
-            numeric y keeps its units.
-        train: `train(network, inputs, targets, loss)` trains in place, instead of the built-in loop.
-        task: "regression" or "classification"; by default guessed from y.
+        model: `model(inputs, outputs)` builds a fresh module, with an output for each class or column of y.
+            By default a ReLU perceptron.
+        importance: "gradients" or "integrated_gradients" (from the mean row), in mean absolute value;
+            "swaps", the rise in the loss when an input takes its partner's values; a Captum class, which
+            gets 16 random rows if it needs baselines; or a function of `(network, inputs, targets)` that
+            returns a score for each input or attributions for each row, and so can give Captum options.
+        loss: `loss(predictions, targets)`; by default squared error on a standardised y, or cross-entropy.
+            Yours gets (n, outputs) floats in y's own units, or (n,) class codes, according to `task`.
+        train: `train(network, inputs, targets, loss)` replaces the built-in loop and its penalty.
+        task: "regression" or "classification"; by default guessed as in `LassoStatistic`.
         hidden: The widths of the default perceptron's hidden layers.
-        penalty: Scales a group lasso on each input's weights in the first linear layer, and weight decay in
-            the other linear layers.
-        steps, batch_size, learning_rate: For the built-in loop, which uses Adam.
+        penalty: Scales a group lasso on each input's weights, and weight decay in later linear layers, if
+            the first `nn.Linear` takes all the inputs. It shrinks as `1 / sqrt(n)`, and is phased in.
+        steps: Of Adam, in the built-in loop. Raise it for hundreds of thousands of rows.
+        batch_size: The rows in a step.
+        learning_rate: For Adam.
+
+    Examples:
+        >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
+        >>> print(tm.NeuralStatistic(steps=100)(X, Xk, X[:, 2].abs(), seed=0).argmax())
+        2
     """
 
     def __init__(
         self,
         model: Callable[[int, int], nn.Module] | None = None,
         *,
-        importance: Any = "gradients",
+        importance: str | Callable[..., object] = "gradients",
         loss: Loss | None = None,
-        train: Callable[[nn.Module, Tensor, Tensor, Loss], Any] | None = None,
+        train: Callable[[nn.Module, Tensor, Tensor, Loss], object] | None = None,
         task: Task | None = None,
         hidden: Sequence[int] = (64, 32),
         penalty: float = 1.0,

@@ -9,7 +9,8 @@ import numpy as np
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_numbers
 from ..data.noise import derive_seed, resolve_seed
-from ..data.tables import read_table
+from ..data.tables import Table, read_table
+from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike
 from .adapters import as_statistic
 from .filter import derandomise, knockoff_threshold
 from .knockoffs import resolve_fixed, resolve_groups, resolve_sampler
@@ -17,31 +18,40 @@ from .result import Selection
 
 
 def select(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: OutcomeLike,
     *,
     fdr: float = 0.1,
-    sampler: Any = None,
-    statistic: Any = None,
+    sampler: SamplerLike | None = None,
+    statistic: StatisticLike | None = None,
     draws: int = 1,
     seed: int | None = None,
-    groups: Any = None,
-    fixed: Any = None,
+    groups: GroupsLike | None = None,
+    fixed: ColumnsLike | None = None,
     plus: bool = True,
 ) -> Selection:
-    """The columns of X that y depends on given the others, with the false discovery rate held at `fdr`.
+    """Find the columns of X that y depends on given the others, controlling the false discovery rate.
 
     Args:
-        X: An (n, p) tensor, array or data frame.
-        y: One outcome for each row: numbers or class labels.
+        X: Independent rows. Give the pandas `category` type to numbers that only name categories.
+        y: One outcome for each row. A missing value, a constant or a pandas index unlike X's is an error.
         fdr: The expected share of false discoveries to allow.
-        sampler: Anything with `.sample(X, seed=...)`; by default `Metro(fit(X))`.
-        statistic: A statistic, a scikit-learn estimator or a function of (X, Xk, y); by default the lasso.
-        draws: How many sets of knockoffs to combine. More make the selection depend less on the seed.
-        seed: Fixes the knockoffs and the statistic, training included.
-        groups: One label for each column, to select whole groups; by default those of the sampler.
+        sampler: By default `Metro(fit(X))`. Its `groups` and `fixed` are used if it has them.
+        statistic: By default `LassoStatistic()`. See also `EstimatorStatistic` and `FunctionStatistic`.
+        draws: Sets of knockoffs to combine (Ren and Barber, arXiv:2205.15461). Each is filtered at `fdr / 2`
+            and gives e-values `p * (W >= t) / (1 + #{W <= -t})`, and e-BH selects from their means.
+        seed: Fixes the knockoffs and the statistic, training included. Global generators are left alone.
+        groups: Groups to select whole. They may join the groups of your own sampler, but not split them.
         fixed: Columns to adjust for and never select. With your own sampler, give them to it instead.
-        plus: Use the knockoff+ threshold, which the guarantee needs.
+        plus: As in `knockoff_threshold`. The guarantee needs it, and so do several draws.
+
+    Returns:
+        The discoveries, which print as a table.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.3] * 9).sample(300, seed=0)
+        >>> tm.select(X, X[:, :5].sum(1), fdr=0.2, seed=0).names
+        [0, 1, 2, 3, 4]
     """
     fdr, draws, seed = fraction("fdr", fdr), whole_number("draws", draws, 1), resolve_seed(seed)
     if draws > 1 and not plus:
@@ -52,8 +62,7 @@ def select(
     if len(X) < 2:
         raise ValueError(f"X has {len(X)} row(s). At least 2 are needed.")
     statistic.check(X, y)
-    if table.schema.names and getattr(y, "name", None) in names and y.equals(X[y.name]):
-        raise ValueError(f"y is also column {y.name!r} of X. Pass X.drop(columns={y.name!r}).")
+    _refuse_outcome_among_columns(table, y)
     groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
     sampler = resolve_sampler(X, sampler, groups, fixed)
 
@@ -85,3 +94,8 @@ def select(
         sampler=sampler,
         knockoffs=Xk,
     )
+
+
+def _refuse_outcome_among_columns(table: Table, y: Any) -> None:
+    if table.schema.names and getattr(y, "name", None) in table.names and y.equals(table.source[y.name]):
+        raise ValueError(f"y is also column {y.name!r} of X. Pass X.drop(columns={y.name!r}).")

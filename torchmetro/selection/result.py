@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..data.columns import group_numbers
+from ..typing import AnyTable, SamplerLike
 from .filter import tail_counts
 from .plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _MOST_PRINTED = 50
 _MOST_LABELLED = 60
@@ -22,12 +24,31 @@ _MOST_LABELLED = 60
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Selection:
-    """The discoveries, and the evidence behind them."""
+    """What `select` discovered, and the evidence. `fdr`, `plus` and `draws` are as it was given them.
 
-    selected: np.ndarray  # column positions, ascending
-    W: np.ndarray  # for each column, or each group in order of first appearance; the mean over draws
-    threshold: float | None  # None with several draws
-    e_values: np.ndarray | None  # shaped like W; None with one draw
+    Attributes:
+        selected: The positions of the selected columns, ascending.
+        W: The statistic of each column, or each group in order of first appearance; the mean over draws.
+        threshold: The least `W` selected. Infinite if none can be, and None with several draws.
+        e_values: The mean e-values, shaped like `W`. None with one draw.
+        columns: The labels of all the columns.
+        groups: The group label of each column, or None.
+        fixed: The positions of the fixed columns.
+        seed: Repeats the run, even if you gave none.
+        sampler: The sampler, to reuse.
+        knockoffs: Its last draw, for `diagnose`.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.3] * 5).sample(300, seed=0)
+        >>> result = tm.select(X, X[:, 0] + X[:, 2], fdr=0.5, groups=list("aabbcc"), seed=0)
+        >>> result.names, result.selected_groups
+        ([0, 1, 2, 3], ['a', 'b'])
+    """
+
+    selected: np.ndarray
+    W: np.ndarray
+    threshold: float | None
+    e_values: np.ndarray | None
     columns: tuple[Hashable, ...]
     groups: tuple[Hashable, ...] | None
     fixed: tuple[int, ...]
@@ -35,8 +56,8 @@ class Selection:
     plus: bool
     draws: int
     seed: int
-    sampler: Any
-    knockoffs: Any  # of the last draw
+    sampler: SamplerLike
+    knockoffs: AnyTable
 
     @property
     def names(self) -> list[Hashable]:
@@ -76,8 +97,15 @@ class Selection:
         }
         return pd.DataFrame({name: values for name, values in fields.items() if values is not None})
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw W by falling size with its threshold (e-values with several draws), and return the axes."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw W by falling size with its threshold, or e-values with several draws. Needs the `plot` extra.
+
+        Args:
+            ax: Where to draw; by default a new figure.
+
+        Returns:
+            The axes.
+        """
         ax = new_axes() if ax is None else ax
         units = group_numbers(self.groups, len(self.columns))
         labels = self.columns if self.groups is None else tuple(dict.fromkeys(self.groups))
@@ -88,7 +116,7 @@ class Selection:
         order = order[: max(_MOST_LABELLED, 2 * chosen.sum())]
         ax.bar(range(len(order)), values[order], color=np.where(chosen[order], HIGHLIGHT, PLAIN))
         ax.axhline(0, color="black", linewidth=0.6)
-        line = {"color": "black", "linewidth": 1, "linestyle": "--"}
+        line: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--"}
         if self.threshold is None:
             cutoff = len(values) / (self.fdr * max(chosen.sum(), (values > 0).sum() * (not chosen.any()), 1))
             ax.axhline(cutoff, label=f"e-BH threshold {cutoff:.3g}", **line)

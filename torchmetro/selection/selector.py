@@ -10,27 +10,39 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..data.tables import is_frame
+from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike
 from .pipeline import select
 
 
 class KnockoffSelector(SelectorMixin, BaseEstimator):
-    """Keeps the columns that `select` discovers, and the fixed ones.
+    """A scikit-learn transformer that keeps the columns that `select` discovers, and the fixed ones.
 
-    It takes the options of `select`, with `random_state` for `seed`. After `fit`, `selection_` holds
-    the `Selection`.
+    If there are none, the next step gets no columns. `fdr`, `sampler`, `statistic`, `draws`, `groups`,
+    `fixed` and `plus` are those of `select`.
+
+    Args:
+        random_state: Its `seed`, or a generator to draw that from.
+
+    Attributes:
+        selection_ (Selection): The result of `select`, after `fit`.
+
+    Examples:
+        >>> X = tm.GaussianChain([0.3] * 9).sample(300, seed=0).numpy()
+        >>> tm.KnockoffSelector(fdr=0.2, random_state=0).fit_transform(X, X[:, :5].sum(1)).shape
+        (300, 5)
     """
 
     def __init__(
         self,
         *,
         fdr: float = 0.1,
-        sampler: Any = None,
-        statistic: Any = None,
+        sampler: SamplerLike | None = None,
+        statistic: StatisticLike | None = None,
         draws: int = 1,
-        groups: Any = None,
-        fixed: Any = None,
+        groups: GroupsLike | None = None,
+        fixed: ColumnsLike | None = None,
         plus: bool = True,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.fdr = fdr
         self.sampler = sampler
@@ -41,7 +53,8 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         self.plus = plus
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> KnockoffSelector:
+    def fit(self, X: TableLike, y: OutcomeLike) -> KnockoffSelector:
+        """Run `select` on the table `X` and the outcome `y`, and return this selector."""
         if is_frame(X):  # conversion to an array would lose its labels, its types and its index
             validate_data(self, X, y, skip_check_array=True)
         else:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
 from ..data.noise import derive_seed, generator, resolve_seed
+from ..typing import GroupsLike, OutcomeLike, TableLike
 from .outcome import Task, check_outcome, check_varies, read_outcome
 from .pairs import read_pairs, standardise
 
@@ -34,8 +35,27 @@ class Statistic:
 
     # Leaving inference mode also enables gradients, which a caller's no_grad would deny to training.
     @torch.inference_mode(False)
-    def __call__(self, X: Any, Xk: Any, y: Any, *, groups: Any = None, seed: int | None = None) -> np.ndarray:
-        """One W for each column, or for each group in order of first appearance. Large W is evidence."""
+    def __call__(
+        self,
+        X: TableLike,
+        Xk: TableLike,
+        y: OutcomeLike,
+        *,
+        groups: GroupsLike | None = None,
+        seed: int | None = None,
+    ) -> np.ndarray:
+        """Compare each column with its knockoff.
+
+        Args:
+            X: The table.
+            Xk: Its knockoffs.
+            y: One outcome for each row.
+            groups: Groups to score whole.
+            seed: Fixes the random swaps and any training.
+
+        Returns:
+            One W for each column, or for each group in order of first appearance. Large W is evidence.
+        """
         seed = resolve_seed(seed)
         pairs = read_pairs(X, Xk)
         self.check(X, y)
@@ -64,7 +84,7 @@ class Statistic:
         W = np.bincount(units.numpy(), contrast.numpy(), count)
         return np.where(swapped.numpy(), -W, W) + 0.0  # adding zero turns -0.0 into 0.0
 
-    def check(self, X: Any, y: Any) -> None:
+    def check(self, X: TableLike, y: OutcomeLike) -> None:
         """Refuse a y that this statistic cannot use. `select` asks before it samples."""
         check_outcome(y, X)
         check_varies(y)
@@ -83,7 +103,7 @@ class TaskStatistic(Statistic):
 
     task: Task | None
 
-    def check(self, X: Any, y: Any) -> None:
+    def check(self, X: TableLike, y: OutcomeLike) -> None:
         super().check(X, y)
         read_outcome(y, self.task, "cpu")
 

@@ -18,6 +18,7 @@ from ...models.storage import register
 from ...models.support import Finite, Real
 from ...models.tuning import Scales
 from ...proposals.covariance_guided import CovarianceGuided
+from ...typing import NumbersLike
 from ..parameters import numbers
 from .closed_form import ClosedForm, tiled_product
 
@@ -29,10 +30,22 @@ _SINGULAR = 1e-13
 
 @register
 class Gaussian(Model):
-    """The normal law with a (p,) mean and a positive definite (p, p) covariance.
+    """The normal law, however dense its dependence.
 
-    `Metro` samples its knockoffs in closed form, however dense the dependence. A column of variance 0 is a
-    constant.
+    With no proposal `Metro` uses the closed form with the maximum-entropy s, and with `CovarianceGuided(s=s)`
+    that s, solved given the fixed columns. `max_width` then has no effect and `width` is 0. Set-up takes
+    O(p^3) time and O(p^2) memory outside `memory_budget`, and a row O(p^2) time. Any other proposal, or one
+    with its own moments or `gamma < 1`, sweeps the graph of the inverse covariance.
+
+    Args:
+        mean: One number, or p.
+        covariance: (p, p), positive definite, except that a column of variance 0 is a constant.
+
+    Examples:
+        >>> model = tm.Gaussian(0, [[1, 0.8], [0.8, 1]])
+        >>> X = model.sample(5000, seed=0)
+        >>> round(tm.mac(X, tm.Metro(model, tm.CovarianceGuided(s=[0.3, 0.3])).sample(X, seed=1)), 1)
+        0.7
     """
 
     mean: Tensor
@@ -40,7 +53,7 @@ class Gaussian(Model):
     sd: Tensor
     _whitening: Tensor  # upper triangular: standardised rows times this are independent standard normal
 
-    def __init__(self, mean: Any, covariance: Any) -> None:
+    def __init__(self, mean: float | NumbersLike, covariance: NumbersLike) -> None:
         mean, covariance, root = read_moments(mean, covariance, "covariance")
         sd, reals = covariance.diagonal().sqrt(), Real()
         supports = [reals if spread else Finite([centre]) for centre, spread in zip(mean, sd, strict=True)]

@@ -13,6 +13,7 @@ from ...data.noise import Noise
 from ...models.base import Model
 from ...models.storage import register
 from ...models.support import Finite
+from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
 from ..parameters import normalised_law, numbers
 from .path import HiddenPath, columns_of, draw_backward
@@ -20,13 +21,23 @@ from .path import HiddenPath, columns_of, draw_backward
 
 @register
 class HiddenMarkov(HiddenModel):
-    """Each column is emitted, independently of the rest, by its own state of a hidden Markov chain.
+    """Each column is emitted by its own state of a hidden Markov chain (Sesia, Sabatti and Candès 2019).
+
+    With no proposal `Metro` redraws the path in closed form, in O(p K^2) a row whatever the groups, and
+    `max_width` has no effect; with one it sweeps the path as a `MarkovChain`. A fixed column keeps its state.
+    Groups should be runs of adjacent columns, since a scattered one moves a run at a time.
 
     Args:
-        initial: (K,), the law of the first state.
-        transitions: (p - 1, K, K), from the state at a column (rows) to the state at the next.
-        emissions: (p, K, M), the law of each column given its state.
-        values: the M numbers that can be emitted, ascending; 0..M-1 by default.
+        initial: (K,), the law of the first state. Any probability may be 0.
+        transitions: (p - 1, K, K), as in `MarkovChain`.
+        emissions: (p, K, M); `emissions[j, a, m]` is the chance of value m at column j in state a.
+        values: The M numbers that can be emitted, ascending; 0..M-1 by default.
+
+    Examples:
+        >>> stay, emit = [[0.9, 0.1], [0.1, 0.9]], [[0.8, 0.2, 0.0], [0.0, 0.2, 0.8]]
+        >>> model = tm.HiddenMarkov([0.5, 0.5], [stay], [emit] * 2)
+        >>> print(model.log_prob([[0, 0], [0, 2]]).exp().numpy().round(3))
+        [0.288 0.032]
     """
 
     initial: Tensor
@@ -34,7 +45,14 @@ class HiddenMarkov(HiddenModel):
     emissions: Tensor
     values: Tensor
 
-    def __init__(self, initial: Any, transitions: Any, emissions: Any, *, values: Any = None) -> None:
+    def __init__(
+        self,
+        initial: NumbersLike,
+        transitions: NumbersLike,
+        emissions: NumbersLike,
+        *,
+        values: NumbersLike | None = None,
+    ) -> None:
         path = HiddenPath(initial, transitions)
         emissions = _checked_emissions(emissions, path.p, len(path.initial_law))
         values = _checked_values(values, emissions.shape[2])

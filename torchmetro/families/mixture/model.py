@@ -15,6 +15,7 @@ from ...data.tables import Schema
 from ...models.base import Model
 from ...models.storage import register
 from ...models.support import Finite, Integers, Real, Support, rounded_in_float32, with_exact_states
+from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
 from ..parameters import normalised_law, number, numbers
 
@@ -23,11 +24,21 @@ from ..parameters import normalised_law, number, numbers
 class Mixture(HiddenModel):
     """A row comes from `components[k]` with probability `weights[k]`.
 
+    The sampler's options apply to every component, and its `width`, `table_size` and `held_share` are the
+    largest. Rows are sorted by component on the host. A mixture can be saved if its components can.
+
     Args:
-        components: models over the same columns. Their supports may differ.
-        weights: one probability per component.
-        log_normalisers: for each component, the logarithm of the total mass of its `log_prob`, or None where
-            the component knows its own. A wrong value gives wrong knockoffs.
+        components: Models over the same columns, mixtures included. Supports may differ, as in zero
+            inflation: of the components that allow a row, those with the most discrete columns take it.
+        weights: One probability per component.
+        log_normalisers: For each component, the logarithm of the total mass of its `log_prob`, or None where
+            it knows its own. A `LogDensity` does not, nor a `FactorGraph` or grid that is continuous or too
+            wide to sum. A wrong value gives invalid knockoffs.
+
+    Examples:
+        >>> model = tm.Mixture([tm.Gaussian(-5, [[1]]), tm.Gaussian(5, [[1]])], [0.2, 0.8])
+        >>> round((model.sample(2000, seed=0) > 0).float().mean().item(), 1)
+        0.8
     """
 
     weights: Tensor
@@ -37,7 +48,7 @@ class Mixture(HiddenModel):
     def __init__(
         self,
         components: Sequence[Model],
-        weights: Any,
+        weights: NumbersLike,
         *,
         log_normalisers: Sequence[float | None] | None = None,
     ) -> None:

@@ -13,9 +13,13 @@ from ...data.checks import whole_number
 from ...models.factors import Factor, table_factor
 from ...models.storage import register
 from ...models.support import Finite, Integers
+from ...typing import GraphLike, ListLike, NumbersLike, SparseLike
 from ..factor_graph import FactorGraph
 from ..parameters import LabelledGraph, first_entry, grid_graph, number, numbers, read_graph
 from .swendsen_wang import simulate_potts
+
+Coupling = float | NumbersLike | SparseLike | Mapping[Any, float]
+Field = float | NumbersLike | Mapping[Any, float | NumbersLike]
 
 
 def _spin_pair(a: Tensor, b: Tensor, coupling: Tensor) -> Tensor:
@@ -47,16 +51,21 @@ class _Spins(FactorGraph):
 
 @register
 class Ising(_Spins):
-    """Spins of -1 or +1, with log-probability sum(coupling[s, t] x[s] x[t]) + sum(field[s] x[s]).
+    """Spins of -1 or +1, with log-probability `sum(coupling[s, t] x[s] x[t]) + sum(field[s] x[s])`.
 
     Args:
-        graph: a networkx graph. Nodes 0..p-1 are their own columns; others take the order of `graph.nodes`.
-        coupling: one number, one per edge in the order of `graph.edges`, a mapping from edges to numbers,
-            or a symmetric (p, p) matrix.
-        field: one number, one per column, or a mapping from nodes to numbers.
+        graph: Undirected. Nodes 0..p-1 are their own columns; others take the order of `graph.nodes`.
+        coupling: One number, one per edge in the order of `graph.edges`, a mapping from every edge, or a
+            symmetric (p, p) matrix that is zero off the graph. Each edge counts once.
+        field: One number, one per column, or a mapping from nodes.
+
+    Examples:
+        >>> model = tm.Ising.grid((2, 2), coupling=0.5)
+        >>> model.log_prob([[1, 1, 1, 1], [1, -1, -1, 1]]).tolist()
+        [2.0, -2.0]
     """
 
-    def __init__(self, graph: Any, coupling: Any, field: Any = 0.0) -> None:
+    def __init__(self, graph: GraphLike, coupling: Coupling, field: Field = 0.0) -> None:
         labelled = read_graph(graph)
         p = len(labelled.nodes)
         coupling, field = _per_edge(coupling, labelled), _per_node(field, labelled, ())
@@ -67,8 +76,14 @@ class Ising(_Spins):
         self._labelled, self._coupling, self._field = labelled, coupling, field
 
     @classmethod
-    def grid(cls, shape: Any, coupling: Any, field: Any = 0.0) -> Self:
-        """The model on a grid with free edges, numbered row by row. `field` may have the grid's shape."""
+    def grid(cls, shape: ListLike[int], coupling: Coupling, field: Field = 0.0) -> Self:
+        """Return the model on a grid that does not wrap, numbered row by row.
+
+        Args:
+            shape: Its sides, in any number of dimensions.
+            coupling: As for `Ising`. Edges are in the order of `model.graph.edges`.
+            field: As for `Ising`, or an array of the grid's shape.
+        """
         return cls(grid_graph(shape), coupling, _flatten_grid(field, shape, 0))
 
     def run_chains(self, n: int, rng: torch.Generator) -> Tensor:
@@ -78,13 +93,21 @@ class Ising(_Spins):
 
 @register
 class Potts(_Spins):
-    """Labels 0..states-1, with log-probability sum(coupling[s, t] (x[s] == x[t])) + sum(field[s, x[s]]).
+    """Labels with log-probability `sum(coupling[s, t] (x[s] == x[t])) + sum(field[s, x[s]])`.
 
-    `graph` and `coupling` are as for `Ising`. `field` holds one number per state: the same for all nodes,
-    as a (p, states) array, or in a mapping from nodes.
+    `graph` and `coupling` are those of `Ising`.
+
+    Args:
+        states: Labels run from 0 to `states - 1`.
+        field: One number per state: the same for all nodes, as a (p, states) array, or mapped from nodes.
+
+    Examples:
+        >>> model = tm.Potts.grid((2, 2), states=3, coupling=0.5)
+        >>> model.log_prob([[2, 2, 2, 2], [0, 0, 1, 2]]).tolist()
+        [2.0, 0.5]
     """
 
-    def __init__(self, graph: Any, states: int, coupling: Any, field: Any = 0.0) -> None:
+    def __init__(self, graph: GraphLike, states: int, coupling: Coupling, field: Field = 0.0) -> None:
         labelled, states = read_graph(graph), whole_number("states", states, 1)
         p = len(labelled.nodes)
         coupling, field = _per_edge(coupling, labelled), _per_node(field, labelled, (states,))
@@ -95,8 +118,11 @@ class Potts(_Spins):
         self._labelled, self._coupling, self._field = labelled, coupling, field
 
     @classmethod
-    def grid(cls, shape: Any, states: int, coupling: Any, field: Any = 0.0) -> Self:
-        """The model on a grid with free edges, numbered row by row. `field` may be (*shape, states)."""
+    def grid(cls, shape: ListLike[int], states: int, coupling: Coupling, field: Field = 0.0) -> Self:
+        """Return the model with these `states` on a grid.
+
+        `shape` and `coupling` are those of `Ising.grid`. `field` may also have the shape `(*shape, states)`.
+        """
         return cls(grid_graph(shape), states, coupling, _flatten_grid(field, shape, 1))
 
     def run_chains(self, n: int, rng: torch.Generator) -> Tensor:
