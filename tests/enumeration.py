@@ -83,7 +83,7 @@ class _Script:
 def all_rows(model):
     """Every row of positive probability, and that probability."""
     x = torch.tensor(list(itertools.product(*map(states, model.support))), dtype=torch.float64)
-    mass = model.log_prob(x).softmax(0)
+    mass = model.log_prob(x).detach().softmax(0)
     return x[mass > 0], mass[mass > 0]
 
 

@@ -37,8 +37,13 @@ def triple_cliques():
     )
 
 
+def untraceable(function):
+    """The same function, behind a branch on the values."""
+    return lambda x: function(x) if x.is_meta or not x.isnan().all() else x[..., 0]
+
+
 def black_box(model):
-    return tm.LogDensity(model.unchecked_log_prob, model.graph, model.support)
+    return tm.LogDensity(untraceable(model.unchecked_log_prob), model.graph, model.support)
 
 
 BINARY, THREE = tm.Finite([-1, 1]), tm.Integers(0, 2)

@@ -30,7 +30,8 @@ LAYERS = [
     {"typing"},
 ]
 DEPTH = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
-NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
+# Of named tuples, and of the parts of torch that tracing needs.
+NOT_OURS = {"_replace", "_asdict", "_fields", "_make", "_C", "_schema", "_values", "_buffers", "_getframe"}
 
 
 def folder(module):
@@ -65,7 +66,7 @@ def circles(sources):
 
 
 def private(name):
-    return isinstance(name, str) and name[:1] == "_" and name[1:2].isalpha() and name not in NAMED_TUPLE
+    return isinstance(name, str) and name[:1] == "_" and name[1:2].isalpha() and name not in NOT_OURS
 
 
 def private_reaches(sources):

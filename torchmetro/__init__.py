@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Potts,
         StudentT,
         StudentTChain,
+        from_distribution,
         load,
     )
     from .files import TextFormat, sample_batches, sample_file
@@ -99,6 +100,7 @@ __all__ = [
     "correlation_groups",
     "diagnose",
     "fit",
+    "from_distribution",
     "knockoff_threshold",
     "load",
     "mac",

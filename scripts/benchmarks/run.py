@@ -5,7 +5,7 @@ import importlib
 
 import torch
 
-SECTIONS = ("floors", "compiled", "dispatch", "peers", "growth", "scale")
+SECTIONS = ("floors", "compiled", "dispatch", "peers", "densities", "growth", "scale")
 
 
 def main():

@@ -17,6 +17,7 @@ from laws import (
     student_chain,
     two_sample_z,
 )
+from small_models import untraceable
 
 import torchmetro as tm
 from torchmetro.data.noise import generator
@@ -118,7 +119,7 @@ def test_unknown_location_scale_and_strong_dependence():
 
 def test_heavy_tails_far_from_the_origin_are_tuned_for():
     mean = torch.tensor([1e6, -2e5, 0, 7e5], dtype=DOUBLE)
-    scales = tm.LogDensity(student_chain(0.6, mean), nx.path_graph(4)).tuning_scales()
+    scales = tm.LogDensity(untraceable(student_chain(0.6, mean)), nx.path_graph(4)).tuning_scales()
     assert (scales.mean - mean).abs().max() < 0.25
     torch.testing.assert_close(scales[2], tm.GaussianChain([0.6] * 3).tuning_scales()[2], rtol=0.25, atol=0)
 
@@ -172,7 +173,7 @@ def test_separated_modes_get_their_weights():
 def test_a_finite_black_box_is_simulated_exactly(monkeypatch):
     potts = tm.Potts(nx.cycle_graph(5), 3, 0.8, [0, 0.5, -0.3])
     supports = [tm.Finite([0, 2]), *potts.support[1:]]
-    model = tm.LogDensity(potts.log_prob, potts.graph, supports)
+    model = tm.LogDensity(untraceable(potts.log_prob), potts.graph, supports)
     monkeypatch.delattr(general, "Moves")
     assert law_z(model, model.sample(20_000, seed=0)) < LIMIT
 

@@ -11,6 +11,7 @@ import pytest
 import torch
 from laws import gaussian_chain
 from safetensors.numpy import save_file
+from small_models import untraceable
 
 import torchmetro as tm
 from torchmetro.data.tables import Schema
@@ -179,7 +180,11 @@ def test_fingerprints_tell_models_apart():
             gaussian_chain(0.6, 1e6 + 1),
         ]
         models = [tm.LogDensity(function, nx.path_graph(3), check=False) for function in black]
-        models += [tm.LogDensity(black[0], nx.cycle_graph(3), check=False), constrained(1), constrained(2)]
+        models += [
+            tm.LogDensity(untraceable(black[0]), nx.cycle_graph(3), check=False),
+            constrained(1),
+            constrained(2),
+        ]
         models += [tm.GaussianChain([0.6]), tm.GaussianChain([0.6 + 1e-15]), tm.AsymmetricChain([0.6])]
         return [fingerprint(model) for model in models]
 

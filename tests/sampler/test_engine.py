@@ -3,7 +3,7 @@
 import networkx as nx
 import pytest
 import torch
-from small_models import BINARY, MODELS, on_graph
+from small_models import BINARY, MODELS, on_graph, untraceable
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
@@ -12,7 +12,8 @@ from torchmetro.sampler.algebra import Logarithms, Weights
 
 CHAIN = tm.StudentTChain([0.6] * 11, 5)
 GRID = tm.Ising.grid((6, 6), 0.3, 0.1)
-QUERIED = tm.LogDensity(lambda x: -(x.diff() ** 2).sum(-1) - (x**2).sum(-1), nx.path_graph(4))
+TRACED = tm.LogDensity(lambda x: -(x.diff() ** 2).sum(-1) - (x**2).sum(-1), p=4)
+QUERIED = tm.LogDensity(untraceable(TRACED.function), TRACED.graph)
 
 
 class Nudge(tm.MetropolisHastings):
@@ -27,6 +28,7 @@ SAMPLERS = {
     "guided": lambda **k: tm.Metro(CHAIN, tm.CovarianceGuided(), fixed=[4], **k),
     "own proposal": lambda **k: tm.Metro(CHAIN, Nudge(), **k),
     "black box": lambda **k: tm.Metro(QUERIED, tm.RandomWalk(1), **k),
+    "traced": lambda **k: tm.Metro(TRACED, tm.RandomWalk(1), **k),
     "scip": lambda **k: tm.Metro(GRID, max_width=6, **k),
     "ribbons": lambda **k: tm.Metro(GRID, max_width=2, **k),
     "blocks": lambda **k: tm.Metro(GRID, groups=torch.arange(36) // 6, **k),
@@ -106,7 +108,7 @@ def test_queries_grow_as_p_times_two_to_the_width():
             counted.append(x[..., 0].numel())
             return inner.unchecked_log_prob(x)
 
-        sampler = tm.Metro(tm.LogDensity(log_prob, graph, BINARY, check=False), tm.RandomWalk(1))
+        sampler = tm.Metro(tm.LogDensity(untraceable(log_prob), graph, BINARY, check=False), tm.RandomWalk(1))
         counted.clear()
         sampler.sample(torch.ones(1, p), seed=0)
         return sum(counted)

@@ -2,13 +2,14 @@
 
 import math
 import pickle
+import re
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from small_models import BINARY, on_graph
+from small_models import BINARY, on_graph, untraceable
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
@@ -145,6 +146,31 @@ def test_a_wide_graph_is_cut_with_one_warning():
     assert 2 < sampler.width < tm.Metro(model, memory_budget=2**30).width
 
 
+def complete(p):
+    wells, pairs = [[j] for j in range(p)], torch.combinations(torch.arange(p))
+    return tm.FactorGraph(
+        p, [tm.Factor(wells, lambda a: -(a**4)), tm.Factor(pairs, lambda a, b: 0.02 * a * b)]
+    )
+
+
+@pytest.mark.parametrize("model", [tm.Ising.grid((30, 30), 0.2), tm.Ising.grid((16, 16), 0.2), complete(30)])
+def test_widening_stops_where_it_no_longer_repays_its_time(model):
+    with pytest.warns(
+        UserWarning, match=r"Width \d+ would hold [\d.]+% and take about ([\d.]+) times"
+    ) as caught:
+        sampler = tm.Metro(model)
+    ratio = float(re.search(r"about ([\d.]+) times", str(caught[0].message))[1])
+    wider = tm.Metro(model, max_width=sampler.width + 1)
+    assert 8 <= sampler.width <= 12 and 0 < sampler.held_share - wider.held_share < 0.04
+    assert ratio == pytest.approx(wider._engine.total_cells / sampler._engine.total_cells, rel=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_graph_that_is_affordable_or_gains_much_stays_whole():
+    assert tm.Metro(tm.Ising.grid((14, 14), 0.2)).held_share == 0
+    assert tm.Metro(complete(4), tm.MultipleTry()).table_size == 17**4
+
+
 def test_progress_bar(capsys):
     tm.Metro(CHAIN).sample(X)
     assert capsys.readouterr().err == ""
@@ -186,7 +212,9 @@ STACKED = tm.FactorGraph(6, [tm.Factor([[0, 1]], lambda a, b: torch.stack([a, b]
 WALK = tm.RandomWalk(1)
 # Fine wherever a probe would look, but not where these rows would move to.
 FAR_ZERO = tm.LogDensity(
-    lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs().sum(-1)), nx.empty_graph(6), check=False
+    untraceable(lambda x: torch.where(x[..., 3] > 60, -math.inf, -x.abs().sum(-1))),
+    nx.empty_graph(6),
+    check=False,
 )
 
 

@@ -9,7 +9,10 @@ from __future__ import annotations
 
 import hashlib
 import math
+import random
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -141,3 +144,22 @@ def inverse_cdf(cumulative: np.ndarray, uniform: np.ndarray) -> np.ndarray:
 def draw_from_logits(logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A categorical draw from log-weights along the first axis."""
     return inverse_cdf(np.exp(logits - logits.max(0)).cumsum(0), rng.random(logits.shape[1:]))
+
+
+@contextmanager
+def seeded_globals(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators that users' modules and distributions draw from, and put them back after."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    accelerators = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(accelerators, device_type=device.type if accelerators else "cuda"):
+        try:
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            torch.default_generator.manual_seed(seed)
+            for accelerator in accelerators:
+                state = torch.Generator(accelerator).manual_seed(seed).get_state()
+                getattr(torch, device.type).set_rng_state(state, accelerator)
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)

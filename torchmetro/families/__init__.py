@@ -1,6 +1,7 @@
 """The model families: one module or folder each, with its density, its fit and its own knockoffs."""
 
 from .chains import AsymmetricChain, GaussianChain, StudentTChain
+from .distributions import from_distribution
 from .factor_graph import FactorGraph
 from .gaussian.model import Gaussian
 from .gibbs_grid import GibbsGrid
@@ -26,5 +27,6 @@ __all__ = [
     "Potts",
     "StudentT",
     "StudentTChain",
+    "from_distribution",
     "load",
 ]

@@ -5,7 +5,7 @@ so it is exchangeable. A family says how H is drawn and what is left to do given
 knockoffs for the simpler models.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import torch
@@ -24,6 +24,9 @@ class HiddenModel(Model):
     def __repr__(self) -> str:
         report = "" if self.fit_report is None else f"\n{self.fit_report}"
         return f"{type(self).__name__}({self.extra_repr()}){report}"
+
+    def refresh(self) -> Hashable:
+        return tuple(inner.refresh() for inner in self.inner_models())
 
     def make_engine(self, request: EngineRequest) -> Engine:
         return HiddenEngine(self, [inner.make_engine(request) for inner in self.inner_models()], request.held)

@@ -19,7 +19,7 @@ from ..data.noise import generator, resolve_seed
 from ..data.tables import Schema, decode_columns, is_frame, read_table, working_dtype
 from ..typing import AnyTable, NumbersLike, TableLike
 from .engine import Engine, EngineRequest
-from .factors import Factor
+from .factors import Factor, sum_of_terms
 from .report import FitReport
 from .storage import save
 from .support import (
@@ -134,6 +134,7 @@ class Model(nn.Module):
 
     def covariance(self) -> Tensor:
         """The (p, p) float64 covariance matrix: a closed form, or else from one long seeded simulation."""
+        self.refresh()
         if type(self).covariance_entries is Model.covariance_entries:
             return self._simulated_covariance.to(self.device, copy=True)
         return torch.as_tensor(self.covariance_entries(*np.indices((self.p, self.p))), device=self.device)
@@ -167,7 +168,7 @@ class Model(nn.Module):
 
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
         """(..., p) -> (...), for float32 or float64 values inside the supports."""
-        return sum((factor.terms(x).sum(-1) for factor in self._all_factors()), x.new_zeros(x.shape[:-1]))
+        return sum_of_terms(self._all_factors(), x)
 
     def graph_edges(self) -> np.ndarray:
         """The graph's edges as an (E, 2) int64 array. Repeats are allowed, loops are not."""
@@ -184,6 +185,10 @@ class Model(nn.Module):
     def make_engine(self, request: EngineRequest) -> Engine:
         """What draws this model's knockoffs: the sweep, unless the family knows a better way."""
         return request.sweep(self)
+
+    def refresh(self) -> Hashable:
+        """Catch up with changes that the user has made. Returns a value that differs once the law does."""
+        return None
 
     def log_normaliser(self) -> float:
         """The logarithm of the total mass of `log_prob`. Only mixtures and `fit` need it."""
@@ -211,6 +216,11 @@ class Model(nn.Module):
     def covariance_entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The covariance of variable `first[i]` with `second[i]`; by default the pilot's."""
         return pair_covariances(self.pilot(), first, second)
+
+    def forget_simulations(self) -> None:
+        """Drop the pilot and what came of it, once the law has changed."""
+        for name in ("_pilot_rows", "_pilot_scales", "_simulated_covariance"):
+            vars(self).pop(name, None)
 
     def as_floats(self, x: Tensor) -> Tensor:
         """A (..., p) table in the type to compute in: float32 only if that holds it and the supports."""

@@ -114,6 +114,11 @@ class Factor(nn.Module):
         return result.to(values[0].dtype).expand(*shape)
 
 
+def sum_of_terms(factors: Sequence[Factor], x: Tensor) -> Tensor:
+    """(..., p) -> (...)."""
+    return sum((factor.terms(x).sum(-1) for factor in factors), x.new_zeros(x.shape[:-1]))
+
+
 def _as_tensor(values: Any) -> Tensor:
     """A private copy: float64 for floats."""
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))

@@ -161,8 +161,8 @@ class SweepEngine:
         place = f"inside the supports, met while moving row {int(noise.positions[0])}, {where}"
         if self.black_box:
             return ValueError(
-                f"log_prob is -inf or NaN at a point {place}. A LogDensity must be positive there: narrow "
-                "`support`, or write hard constraints as a FactorGraph."
+                f"log_prob is -inf or NaN at a point {place}. Unless it is traced, it must be positive "
+                "there: narrow `support`, or write hard constraints as a FactorGraph."
             )
         return ValueError(
             f"A log-potential or proposal returned NaN or +inf {place}. Narrow `support` to where it is "

@@ -1,9 +1,9 @@
-"""From a model's graph to an order of steps whose tables fit in memory."""
+"""From a model's graph to an order of steps whose tables fit in memory and are worth their time."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,17 @@ from ..graph import Elimination, cut, eliminate, stack
 from ..models.base import Model
 from ..models.support import by_support
 from ..proposals.base import JunctionTree, Proposal
+from ..proposals.default import LARGEST_TABLE
 
 # Left to itself, the sampler keeps tables small enough for a block of this many float64 rows.
 COMFORTABLE_ROWS = 64
 # A step's table, and the temporaries of a potential and a kernel.
 WORKING_COPIES = 3
+# Up to this many cells per variable, width costs too little to be worth cutting.
+_CHEAP_CELLS = 2**10
+_OVERHEAD_CELLS = 32  # what a variable costs beside its table
+# A doubling of the time must lower the share held by this much, and by this part of that share.
+_LEAST_FALL, _LEAST_RELATIVE_FALL = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,17 @@ class Layout:
     assignment: list[tuple[Proposal, np.ndarray]]
     sizes: np.ndarray  # an upper bound on each unit's lattice size; 1 if it is held
     held_share: float  # of all entries, in separators
+    advice: str = ""  # on a wider cut, if this one was chosen for the user
+
+    @property
+    def width(self) -> int:
+        return self.tree.elimination.width
+
+    @property
+    def work(self) -> float:
+        """Cells per variable and row, to which the time is about proportional."""
+        cells = self.tree.cells(self.sizes)[self.tree.elimination.order].sum()
+        return float(cells) / (self.tree.copies * self.tree.model.p) + _OVERHEAD_CELLS
 
     def table_cells(self, sizes: np.ndarray) -> float:
         """The most cells per row that tables and waiting messages hold at once."""
@@ -49,36 +66,64 @@ def lay_out(
     max_width: int | None,
     budget: int,
 ) -> Layout:
-    """Order the units, cutting the graph to `max_width` or, if that is None, as far as the budget demands."""
+    """Order the units, cutting the graph to `max_width` or, if that is None, as memory and time demand."""
     units = _Units(model, proposal, groups, fixed)
     if max_width is None:
-        layout = _widest_that_fits(units, budget / (8 * COMFORTABLE_ROWS))
+        layout = _automatic_cut(units, budget / (8 * COMFORTABLE_ROWS))
     else:
         layout = units.cut(max_width)
     needed = 8 * layout.table_cells(layout.sizes)
     if needed > budget:
-        width = layout.tree.elimination.width
         cells = layout.tree.cells(layout.sizes).max()
-        remedy = "Lower max_width" if width else "Use smaller groups"
+        remedy = "Lower max_width" if layout.width else "Use smaller groups"
         raise ValueError(
-            f"At width {width}, {proposal!r} needs tables of {cells:.3g} cells, "
+            f"At width {layout.width}, {proposal!r} needs tables of {cells:.3g} cells, "
             f"or {needed / 2**20:.3g} MiB for a single row, and memory_budget is {budget / 2**20:.3g} MiB. "
             f"{remedy}, choose a proposal with a smaller lattice, or raise memory_budget."
         )
     return layout
 
 
-def _widest_that_fits(units: _Units, allowed: float) -> Layout:
+def _automatic_cut(units: _Units, allowed: float) -> Layout:
+    """The whole graph if its tables are small, and else the widest cut that repays its time."""
     smallest = max(2, int(units.smallest_lattice()))
-    width = max(0, int(math.log(max(allowed / WORKING_COPIES, 1), smallest)) - 1)
-    whole = eliminate(units.count, units.edges, log_sizes=units.log_sizes, held=units.held, limit=width)
-    layout = units.cut(width) if whole is None else units.lay_out([whole])
-    while (excess := layout.table_cells(layout.sizes) / allowed) > 1 and (
-        width := layout.tree.elimination.width
-    ):
-        steps = int(math.log(min(excess, 1e300), max(2.0, layout.sizes.max())))
-        layout = units.cut(max(0, width - max(1, steps)))
-    return layout
+
+    def widest(cells: float) -> int:
+        return max(0, int(math.log(max(cells, 1), smallest) + 1e-9) - 1)
+
+    def excess(layout: Layout) -> float:
+        return layout.table_cells(layout.sizes) / allowed
+
+    limit = widest(allowed / WORKING_COPIES)
+    found = eliminate(units.count, units.edges, log_sizes=units.log_sizes, held=units.held, limit=limit)
+    whole = None if found is None else units.lay_out([found])
+    if whole and excess(whole) <= 1 and whole.tree.cells(whole.sizes).max() <= LARGEST_TABLE:
+        return whole
+
+    width = min(limit, widest(_CHEAP_CELLS))
+    layout = units.cut(width)
+    while (over := max(excess(layout), layout.work / (2 * _CHEAP_CELLS))) > 1 and layout.width:
+        width = max(0, layout.width - max(1, int(math.log(min(over, 1e300), max(2.0, layout.sizes.max())))))
+        layout = units.cut(width)
+    wider = layout
+    while layout.held_share:
+        wider = units.cut(width := width + 1)
+        if excess(wider) > 1 or not _repays(layout, wider):
+            break
+        layout = wider
+    if whole and excess(whole) <= 1 and _repays(layout, whole):
+        return whole
+    advice = (
+        f"Width {width} would hold {wider.held_share:.1%} and take about {wider.work / layout.work:.1f} "
+        f"times as long{', and needs a larger memory_budget' * (excess(wider) > 1)}."
+    )
+    return replace(layout, advice=advice)
+
+
+def _repays(narrow: Layout, wide: Layout) -> bool:
+    least = max(_LEAST_FALL, _LEAST_RELATIVE_FALL * narrow.held_share)
+    fall = narrow.held_share - wide.held_share
+    return wide.work <= _CHEAP_CELLS or fall >= least * math.log2(wide.work / narrow.work)
 
 
 class _Units:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, overload
 
@@ -39,7 +40,8 @@ class Metro:
         groups: For group knockoffs. A group may mix discrete and continuous columns.
         fixed: Columns, or a mask of them, whose knockoffs are the columns themselves. They leave their group.
         max_width: Cut the graph to this width, holding different separators fixed in different rows; a grid
-            becomes ribbons. By default it is cut, with a warning, only if its tables exceed `memory_budget`.
+            becomes ribbons. By default a graph whose tables exceed 32,768 cells or `memory_budget` is cut,
+            with a warning, where a wider cut would double the time and free few entries.
         device: Where to compute. By default where the model is, or where X is if the model is on the CPU.
             X may stay on the host, and blocks of rows then move there and back.
         memory_budget: Bytes of working memory, beyond the input and the output. One row's tables must fit.
@@ -74,8 +76,12 @@ class Metro:
         compile: bool = False,
     ) -> None:
         if not isinstance(model, Model):
+            example = "LogDensity(function, p=...)" if callable(model) else "fit(X)"
+            example = (
+                "from_distribution(model)" if isinstance(model, torch.distributions.Distribution) else example
+            )
             raise TypeError(
-                f"model is a {type(model).__name__}. Pass a torchmetro model, such as torchmetro.fit(X)."
+                f"model is a {type(model).__name__}. Pass a torchmetro model, such as torchmetro.{example}."
             )
         if not isinstance(proposal, Proposal | None):
             raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
@@ -85,21 +91,7 @@ class Metro:
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         self.memory_budget = whole_number("memory_budget", memory_budget, 1)
         self.device = _usable_device(device)
-        numbers, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
-
-        def sweep(swept: Model) -> Engine:
-            chosen = proposal or DefaultProposal()
-            layout = lay_out(swept, chosen, numbers, held, self.max_width, self.memory_budget)
-            return SweepEngine(layout, self.memory_budget, compile)
-
-        self._engine = model.make_engine(EngineRequest(proposal, numbers, held, sweep))
-        if max_width is None and self.held_share:
-            warnings.warn(
-                f"The graph is too wide for memory_budget, so it was cut to width {self.width}, which holds "
-                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. Pass "
-                "max_width to choose the width (a lower one is much faster), or raise memory_budget.",
-                stacklevel=2,
-            )
+        self._plan(model.refresh())
 
     @property
     def width(self) -> int:
@@ -154,15 +146,35 @@ class Metro:
             f"proposal={self._engine.describe()}, table_size={self.table_size:,}{held})"
         )
 
+    def _plan(self, law: Hashable) -> None:
+        model, cuts = self.model, []
+        groups, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
+
+        def sweep(swept: Model) -> Engine:
+            proposal = self.proposal or DefaultProposal()
+            layout = lay_out(swept, proposal, groups, held, self.max_width, self.memory_budget)
+            cuts.append((layout.held_share, layout.advice))
+            return SweepEngine(layout, self.memory_budget, self.compile)
+
+        self._engine, self._law = model.make_engine(EngineRequest(self.proposal, groups, held, sweep)), law
+        if self.max_width is None and self.held_share:
+            warnings.warn(
+                f"The graph is too wide to sample whole, so it was cut to width {self.width}, which holds "
+                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. {max(cuts)[1]} "
+                "Pass max_width to choose the width.",
+                stacklevel=3,
+            )
+
     def _sample(self, X: Any, seed: int | None, first_row: int) -> tuple[Table, Tensor]:
         seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
         table = read_table(X, self.model.schema, first_row=first_row)
+        if (law := self.model.refresh()) != self._law:
+            self._plan(law)
         values, dtype = table.values, self.model.as_floats(table.values[:0]).dtype
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
         knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
         with torch.no_grad(), _full_precision(device):
-            positive = isinstance(self._engine, SweepEngine) and np.isfinite(self._engine.log_range)
-            check_rows(table, on_device(self.model, device), first_row, density=not positive)
+            check_rows(table, on_device(self.model, device), first_row, self._engine)
             pending = even_blocks(len(values), self._block_rows(dtype, device))[::-1]
             with _progress_bar(len(values), self.progress) as bar:
                 while pending:

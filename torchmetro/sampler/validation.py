@@ -1,24 +1,31 @@
 """Checks that a table's rows are possible under a model, before any of them is swept."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.tables import Table
 from ..models.base import Model
+from ..models.engine import Engine
+from ..models.factors import Factor, sum_of_terms
 from ..models.support import Finite, Real, Support, by_support, dtype_holds, inside
-from .engine import even_blocks
+from .engine import SweepEngine, even_blocks
 
 _BLOCK_ENTRIES = 2**19
 
 
-def check_rows(table: Table, model: Model, first_row: int, *, density: bool) -> None:
-    """`model` may be on any device. `density=False` skips a check that the caller knows to be idle."""
+def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> None:
+    """`model` may be on any device."""
     alike = by_support(model.support)
     _check_dtypes(table, alike)
     if table.values.is_meta or model.device.type == "meta":
         return
+    # A sweep sees only the factors, which may cost far less than the model's own function.
+    factors = model.factorise() if isinstance(engine, SweepEngine) else None
+    positive = isinstance(engine, SweepEngine) and np.isfinite(engine.log_range)
     for block in even_blocks(len(table.values), max(64, _BLOCK_ENTRIES // model.p)):
         x = model.as_floats(table.values[block].to(model.device))
         if set(alike) != {Real()} and not bool((allowed := inside(x, model.support)).all()):
@@ -28,17 +35,19 @@ def check_rows(table: Table, model: Model, first_row: int, *, density: bool) -> 
                 f"outside the model's support there, {_brief(model.support[j])}. "
                 "Correct the value or widen the support."
             )
-        if density:
-            _check_density(x, table, model, first_row + block.start)
+        if not positive:
+            _check_density(x, table, model, factors, first_row + block.start)
 
 
-def _check_density(x: Tensor, table: Table, model: Model, first_row: int) -> None:
-    log_prob = model.unchecked_log_prob(x)
+def _check_density(
+    x: Tensor, table: Table, model: Model, factors: Sequence[Factor] | None, first_row: int
+) -> None:
+    log_prob = model.unchecked_log_prob(x) if factors is None else sum_of_terms(factors, x)
     if bool(log_prob.isfinite().all()):
         return
     row = int((~log_prob.isfinite()).nonzero()[0])
     value, where = float(log_prob[row]), f"row {first_row + row}"
-    for factor in model.factorise() or ():
+    for factor in factors or ():
         terms = factor.terms(x[row : row + 1])[0]
         for clique in (~terms.isfinite()).nonzero()[:1, 0].tolist():
             value = float(terms[clique])

@@ -33,6 +33,8 @@ def correlation_groups(
     """
     threshold = fraction("threshold", threshold, one=True)
     limit = None if max_size is None else whole_number("max_size", max_size, 1)
+    if isinstance(X, Model):
+        X.refresh()
     x = X.pilot() if isinstance(X, Model) else read_table(X).values
     if len(x) < 2:
         raise ValueError(f"X has {len(x)} rows. Correlations need two or more.")

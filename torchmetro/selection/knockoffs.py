@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from typing import Any
 
+import torch
+
 from ..data.columns import fixed_positions, group_labels
 from ..fitting import fit
 from ..models.base import Model
@@ -15,6 +17,8 @@ def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None)
         return Metro(fit(X), groups=groups, fixed=fixed)
     if isinstance(sampler, Model):
         raise TypeError("sampler is a model. Pass sampler=Metro(model).")
+    if isinstance(sampler, torch.distributions.Distribution):
+        raise TypeError("sampler is a distribution. Pass sampler=Metro(from_distribution(distribution)).")
     if isinstance(sampler, type) or not callable(getattr(sampler, "sample", None)):
         raise TypeError(f"sampler must have a method sample(X, seed=...), which {type(sampler)} lacks.")
     return sampler

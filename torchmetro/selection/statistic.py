@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import random
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
-from ..data.noise import derive_seed, generator, resolve_seed
+from ..data.noise import derive_seed, generator, resolve_seed, seeded_globals
 from ..typing import GroupsLike, OutcomeLike, TableLike
 from .outcome import Task, check_outcome, check_varies, read_outcome
 from .pairs import read_pairs, standardise
@@ -73,7 +71,7 @@ class Statistic:
         swapped = _descending(original, knockoff, units, count) ^ coins
         arranged = torch.where(swapped[units].to(original.device), pairs.values.flip(0), pairs.values)
         design = Design(torch.cat(tuple(standardise(arranged)), 1), y, seed, pairs.feature_names, X)
-        with _seeded(derive_seed(seed, "statistic"), original.device):
+        with seeded_globals(derive_seed(seed, "statistic"), original.device):
             contrast = self.contrast(design).detach().cpu().double().where(moved, 0.0)
         if not contrast.isfinite().all():
             name = pairs.feature_names[int((~contrast.isfinite()).nonzero()[0])]
@@ -123,22 +121,3 @@ def _descending(original: Tensor, knockoff: Tensor, units: Tensor, count: int) -
     descending = np.zeros(count, dtype=bool)
     descending[moved] = signs[differing[first]] > 0
     return torch.from_numpy(descending)
-
-
-@contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the global generators that users' modules and estimators draw from, and put them back after."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    accelerators = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(accelerators, device_type=device.type if accelerators else "cuda"):
-        try:
-            random.seed(seed)
-            np.random.seed(seed % 2**32)
-            torch.default_generator.manual_seed(seed)
-            for accelerator in accelerators:
-                state = torch.Generator(accelerator).manual_seed(seed).get_state()
-                getattr(torch, device.type).set_rng_state(state, accelerator)
-            yield
-        finally:
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)

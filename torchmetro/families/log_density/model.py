@@ -1,119 +1,229 @@
-"""A density given as one function of the whole row."""
+"""A density given as one function of the whole row: traced into factors where it can be."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Sequence
-from typing import Any
+import copy
+import hashlib
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ...graph import edges_of
-from ...models.base import Model
-from ...models.support import Support, some_value
+from ...models.factors import Factor
+from ...models.support import Support
+from ...models.tracing import Untraceable, trace
 from ...simulation.general import run_chains
-from .probe import probe
-from .tabulation import tabulate
+from ...simulation.junction import simulate_exactly
+from ...typing import GraphLike
+from .black_box import BlackBox
+from .probe import MOST_SEARCHED, Probe, missing_edge
+from .tabulation import as_lookup
+from .verification import CheckedTrace, Witness
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
-class LogDensity(Model):
-    """Any density that is positive on the supports and factors over `graph`.
+class _Analysis(NamedTuple):
+    """What was learned of the function."""
+
+    edges: np.ndarray
+    factors: list[Factor] | None = None  # on the CPU, and no submodules, so `state_dict` is the function's
+    obstacle: str = ""  # to tracing
+    needs_double: bool = False
+    witness: Witness | None = None  # None if nothing here depends on the function's parameters
+    digest: str = ""
+
+
+class LogDensity(BlackBox):
+    """Any density, as one torch function. It is traced into factors, which gives its graph and their speed.
+
+    Each trace is checked against the function, and made again when its parameters have changed. A function
+    that cannot be traced is queried a whole row at a time, which is far slower, and must then be positive
+    throughout the supports. The repr says which it is, and why.
 
     Args:
-        log_prob: maps (rows, p) values to (rows,) log-densities, up to a constant. It is called in float64,
-            or in float32 if it fails in float64. Make it an `nn.Module` if it holds tensors of its own, so
-            that they follow `.to(device)`.
-        graph: a networkx graph on 0..p-1 that joins every two variables that interact.
-        support: one for all variables, or a list of p. The default is the real line.
-        check: whether to look for a missing edge, a NaN or a zero of the density.
+        log_prob: Maps (rows, p) values to (rows,) log-densities, up to a constant, each row by itself. It is
+            called in float64, or in float32 if it fails in float64. Make it an `nn.Module` if it holds
+            tensors of its own, so that they follow `.to(device)`.
+        graph: A networkx graph on 0..p-1 that joins every two variables that interact. Only a function of
+            over 200 variables that cannot be traced needs one.
+        support: One for all variables, or one each; by default `Real()`.
+        p: The number of variables, if neither a graph nor a list of supports gives it.
+        check: Whether to call the function at many points, some of them extreme, and refuse a missing edge,
+            NaN, randomness, or a zero in a density that is not traced.
+
+    Examples:
+        >>> model = tm.LogDensity(lambda x: -(x**4).sum(-1) + (x[:, 1:] * x[:, :-1]).sum(-1), p=4)
+        >>> model.traced, list(model.graph.edges)
+        (True, [(0, 1), (1, 2), (2, 3)])
     """
 
     def __init__(
         self,
         log_prob: Callable[[Tensor], Tensor],
-        graph: Any,
+        graph: GraphLike | None = None,
         support: Support | Sequence[Support] | None = None,
         *,
+        p: int | None = None,
         check: bool = True,
     ) -> None:
         if not callable(log_prob):
-            raise TypeError(f"log_prob must be a function, not {type(log_prob).__name__}.")
-        p, self._edge_array = edges_of(graph)
-        super().__init__(p, support)
-        self.function, self._dtype = log_prob, torch.float64
-        self.device_anchor = self.device_anchor.to(
-            [self.device_anchor, *self.buffers(), *self.parameters()][-1].device
-        )
-        epsilon = self._find_precision()
-        if check and self.device.type != "meta":
-            with torch.device("cpu"):
-                probe(self, epsilon)
-
-    def _find_precision(self) -> float:
-        """Settle the dtype and device that the function accepts, and return its precision."""
-        # No sum over the wrong axis of this many rows has the right shape.
-        x = torch.tensor(list(map(some_value, self.support)), dtype=torch.float64, device="cpu").repeat(
-            7 + (self.p == 7), 1
-        )
-        try:
-            with _Coarsest(len(x)) as coarsest, torch.no_grad():
-                self.unchecked_log_prob(x.to(self.device))
-        except (RuntimeError, IndexError) as error:
-            # A function that closes over tensors cannot be moved, so the model goes where they are.
-            elsewhere = re.search(r"\b(meta|cuda:\d+)\b", str(error))
-            if elsewhere and self.device.type == "cpu":
-                self.device_anchor = self.device_anchor.to(elsewhere[0])
-                return self._find_precision()
-            raise ValueError(
-                f"log_prob failed on a tensor of shape {tuple(x.shape)}, which has one column for each node "
-                f"of the graph: {error}"
-            ) from error
-        return coarsest.epsilon
-
-    def unchecked_log_prob(self, x: Tensor) -> Tensor:
-        rows = x.reshape(-1, self.p)
-        if not len(rows):
-            return x.new_zeros(x.shape[:-1])
-        try:
-            result = self._call(rows, self._dtype)
-        except RuntimeError as error:
-            if not re.search("dtype|double|float", str(error), re.IGNORECASE):
-                raise
-            other = torch.float32 if self._dtype == torch.float64 else torch.float64
-            result, self._dtype = self._call(rows, other), other
-        return result.to(x.dtype).reshape(x.shape[:-1])
-
-    def _call(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
-        # A copy, because the function may write to its argument.
-        result = self.function(rows.to(dtype, copy=True, memory_format=torch.contiguous_format))
-        if not isinstance(result, Tensor) or result.shape != rows.shape[:1]:
-            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(
-                f"log_prob returned {got} for values of shape {tuple(rows.shape)}. It must return a tensor "
-                "with one number per row: sum over the last axis only."
+            remedy = (
+                " Use torchmetro.from_distribution."
+                if isinstance(log_prob, torch.distributions.Distribution)
+                else ""
             )
-        return result
+            raise TypeError(f"log_prob must be a function, not {type(log_prob).__name__}.{remedy}")
+        nodes, given = (None, None) if graph is None else edges_of(graph)
+        if nodes is not None and p not in (None, nodes):
+            raise ValueError(f"p is {p}, but graph has {nodes} nodes. Give one or the other.")
+        p = nodes or (len(support) if p is None and isinstance(support, Sequence) else p)
+        if p is None:
+            raise ValueError(
+                "Say how many variables there are, as in LogDensity(log_prob, p=10), or give a graph."
+            )
+        super().__init__(log_prob, p, support)
+        self._given, self._check = given, check
+        self._analysis = self._analyse()
+
+    @property
+    def traced(self) -> bool:
+        """Whether the function became factors."""
+        return self._analysis.factors is not None
+
+    @property
+    def graph(self) -> nx.Graph:
+        """The graph that was given, or else the one that was found."""
+        import networkx as nx
+
+        self.refresh()
+        graph = nx.empty_graph(self.p)
+        graph.add_edges_from((self._analysis.edges if self._given is None else self._given).tolist())
+        return graph
+
+    def __repr__(self) -> str:
+        factors, obstacle = self._analysis.factors, self._analysis.obstacle
+        if factors is None:
+            return f"LogDensity(p={self.p}, not traced because of {obstacle})"
+        terms = sum(len(factor.variables) for factor in factors)
+        return f"LogDensity(p={self.p}, traced: terms={terms:,}, factors={len(factors):,})"
+
+    def refresh(self) -> Hashable:
+        if self._analysis.witness is not None and self.device.type != "meta":
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                unchanged = self._analysis.witness.holds(self)
+            if not unchanged:
+                self._epsilon, old = self._find_precision(), self._analysis.digest
+                self._analysis = self._analyse()
+                if self._analysis.digest != old:
+                    self.forget_simulations()
+        return self._analysis.digest
+
+    def factorise(self) -> Sequence[Factor] | None:
+        factors = self._analysis.factors
+        if factors is None or self.device.type == "meta":
+            return None
+        return (
+            factors if self.device.type == "cpu" else [copy.deepcopy(one).to(self.device) for one in factors]
+        )
 
     def graph_edges(self) -> np.ndarray:
-        return self._edge_array
+        return self._analysis.edges
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
-        tables = tabulate(self)
-        return run_chains(self, n, rng) if tables is None else tables.simulate(n, rng)
+        self.refresh()
+        if self.factorise() is None:
+            return super().simulate(n, rng)
+        rows = simulate_exactly(self, n, rng)
+        return run_chains(self, n, rng) if rows is None else rows
 
+    def as_floats(self, x: Tensor) -> Tensor:
+        return super().as_floats(x.double() if self._analysis.needs_double else x)
 
-class _Coarsest(TorchFunctionMode):
-    """Watches a call for the least precise floats that have the rows' axis. The result may hide them."""
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _analyse(self) -> _Analysis:
+        if self.device.type == "meta":
+            if self._given is None:
+                raise ValueError("On the meta device a function cannot be traced. Give its graph.")
+            return _Analysis(self._given, obstacle="the meta device, which has no values")
+        box = self._as_black_box()
+        # The checks keep their own tensors on the host, whatever the default device.
+        host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+        with host, torch.autocast(self.device.type, enabled=False):
+            try:
+                return self._traced(box)
+            except Untraceable as error:
+                obstacle = str(error)
+            try:
+                return self._untraced(box, obstacle)
+            except IndexError as error:
+                raise ValueError(
+                    f"log_prob failed inside the supports ({error}). Narrow them with support=, as in "
+                    "support=torchmetro.Integers(0, 3)."
+                ) from error
+            except ValueError as error:
+                raise ValueError(f"{error} (It was not traced because of {obstacle}.)") from error.__cause__
 
-    def __init__(self, rows: int) -> None:
-        super().__init__()
-        self.rows, self.epsilon = rows, torch.finfo(torch.float64).eps
+    def _traced(self, box: BlackBox) -> _Analysis:
+        non_negative = np.array([support.low >= 0 for support in self.support])
+        found = trace(box._call, box._some_row().to(box._dtype), non_negative)
+        checked = CheckedTrace(box, found, box._epsilon, self._check)
+        edges = np.unique(np.sort(checked.model.graph_edges()), axis=0)
+        if self._given is not None:
+            self._compare_graphs(checked, edges, self._given)
+        digest = hashlib.blake2b(repr([checked.needs_double, found.constant]).encode())
+        for factor in found.factors:
+            digest.update(repr(vars(factor.log_potential)["steps"]).encode())
+            for tensor in factor.buffers():
+                digest.update(tensor.numpy().tobytes())
+        factors = [as_lookup(factor, self.support) for factor in found.factors]
+        return _Analysis(edges, factors, "", checked.needs_double, checked.witness, digest.hexdigest())
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.is_floating_point() and self.rows in result.shape:
-            self.epsilon = max(self.epsilon, torch.finfo(result.dtype).eps)
-        return result
+    def _compare_graphs(self, checked: CheckedTrace, edges: np.ndarray, given: np.ndarray) -> None:
+        missing = edges[~np.isin(edges @ (self.p, 1), np.sort(given) @ (self.p, 1))]
+        if not len(missing):
+            return
+        seen = checked.interacting(missing)
+        edge = seen or tuple(missing[0].tolist())
+        # A wide term can hold variables that do not interact, as log(exp(a + b + c)) does, and its underflow
+        # looks like an interaction. The probe judges those better.
+        wide = self._check and max(factor.variables.shape[1] for factor in checked.model.factorise()) > 3
+        if (wide or not seen) and 2 * len(missing) > max(self.p, len(given)):
+            raise Untraceable(f"a term that holds both ends of the edge {edge}, which the given graph lacks")
+        if seen and self._check:
+            raise missing_edge(*seen)
+        warnings.warn(
+            f"A term of log_prob holds both ends of the edge {edge}, which is missing from the graph. "
+            "Knockoffs follow the traced terms instead.",
+            stacklevel=7,
+        )
+
+    def _untraced(self, box: BlackBox, obstacle: str) -> _Analysis:
+        if self._given is not None:
+            if self._check:
+                Probe(box, box._epsilon).check()
+            return _Analysis(self._given, obstacle=obstacle)
+        if self.p > MOST_SEARCHED or not self._check:
+            raise ValueError(
+                "log_prob needs a graph: pass a networkx graph that joins every two variables that interact. "
+                f"One is searched for only up to {MOST_SEARCHED} variables, with check=True."
+            )
+        probe = Probe(box, box._epsilon)
+        edges = probe.find_edges()
+        # Training may bring new edges.
+        witness = Witness(box, probe.points(8, 1.0).T)
+        return _Analysis(edges, None, obstacle, witness=witness, digest=repr(edges.tolist()))
+
+    def _as_black_box(self) -> BlackBox:
+        """This model without what has been learned of it."""
+        box = BlackBox.__new__(BlackBox)
+        vars(box).update(vars(self))
+        box._edges = self._edges if self._given is None else self._given
+        return box

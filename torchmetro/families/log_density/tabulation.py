@@ -1,22 +1,25 @@
-"""A black box on finite supports, rewritten as tables so that it simulates as fast as a factor graph."""
+"""Densities on finite supports, rewritten as tables."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...graph import eliminate
 from ...graph.adjacency import adjacency, neighbour_lists
 from ...models.base import Model
-from ...models.factors import table_factor
-from ...models.support import Integers, states
+from ...models.factors import Factor, table_factor
+from ...models.support import Integers, Support, states
+from ...models.tracing.program import Program
 from ...simulation.junction import decode
 from ..factor_graph import FactorGraph
 
 _MOST_CELLS = 2**28  # in all queries together
 _CHUNK_CELLS = 2**18
+_LOOKUP_STEPS = 6  # a traced term of no more operations than this is as fast as a lookup
 
 
 class Tables(NamedTuple):
@@ -29,7 +32,7 @@ class Tables(NamedTuple):
 
 @torch.no_grad()
 def tabulate(model: Model) -> Tables | None:
-    """The same law, or None if that takes too many queries or meets a value that is not finite.
+    """A black box's law, or None if that takes too many queries or meets a value that is not finite.
 
     Reset the variables of a row to their first states, one by one. What a reset does to the log-density
     depends only on that variable and its neighbours still to come, and these changes sum to the whole.
@@ -58,3 +61,39 @@ def tabulate(model: Model) -> Tables | None:
         by_arity.setdefault(len(clique), []).append((clique, (table - table[0]).numpy()))
     factors = [table_factor(*zip(*alike, strict=True)) for alike in by_arity.values()]
     return Tables(model, FactorGraph(model.p, factors, [Integers(0, size - 1) for size in sizes]))
+
+
+def as_lookup(factor: Factor, supports: Sequence[Support]) -> Factor:
+    """A traced factor as a table, if it is costly and its variables have few states. Otherwise itself."""
+    assert isinstance(factor.log_potential, Program)
+    if len(factor.log_potential.steps) <= _LOOKUP_STEPS:
+        return factor
+    slots = [{supports[j] for j in column} for column in factor.variables.T.tolist()]
+    count = len(factor.variables) if factor.params else 1
+    if any(len(one) > 1 for one in slots) or count * math.prod(min(one).size for one in slots) > _CHUNK_CELLS:
+        return factor
+    axes = [torch.tensor(states(one.pop()), dtype=torch.float64) for one in slots]
+    shape = (*map(len, axes), count)
+    values = [grid[..., None].expand(shape) for grid in torch.meshgrid(*axes, indexing="ij")]
+    try:
+        table = table_factor(
+            factor.variables[:count], factor.evaluate(values, factor.params, shape).movedim(-1, 0).numpy()
+        )
+    except IndexError:  # a state that the function refuses is left for the sampler to report
+        return factor
+    return Factor(factor.variables, _ByRank(axes, table), *(param.squeeze() for param in table.params))
+
+
+class _ByRank(nn.Module):
+    """A lookup whose codes are the ranks of the values among their states."""
+
+    def __init__(self, axes: list[Tensor], table: Factor) -> None:
+        super().__init__()
+        self.lookup, self.count = table.log_potential, len(axes)
+        for i, axis in enumerate(axes):
+            self.register_buffer(f"borders{i}", (axis[1:] + axis[:-1]) / 2)
+
+    def forward(self, *arguments: Tensor) -> Tensor:
+        pairs = zip(arguments, self.buffers(recurse=False), strict=False)
+        codes = [torch.bucketize(x.contiguous(), borders).to(x.dtype) for x, borders in pairs]
+        return self.lookup(*codes, *arguments[self.count :])

@@ -1,0 +1,156 @@
+"""Objects of `torch.distributions` as models."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    constraints,
+)
+
+from ..data.noise import seeded_globals
+from ..models.base import Model
+from ..models.support import Integers, Real, Support
+from .gaussian.model import Gaussian
+from .log_density.model import LogDensity
+from .mixture.model import Mixture
+
+# Independent normal columns, beyond which the closed form's p^2 a row costs more than a sweep.
+_MOST_DENSE = 1000
+
+
+def from_distribution(distribution: Distribution) -> Model:
+    """The fastest exact model for a `torch.distributions` object, with its constraints for supports.
+
+    A row is one draw, flattened: its batch axes are independent columns, and its event axes follow them.
+
+    Args:
+        distribution: Any whose entries do not determine each other, as those on a simplex do.
+
+    Returns:
+        A `Gaussian` for a normal law and a `Mixture` for a `MixtureSameFamily` of rows, both with copies of
+            the parameters. Any other becomes a `LogDensity`, which simulates by the distribution's `sample`.
+
+    Examples:
+        >>> import torch
+        >>> tm.from_distribution(torch.distributions.MultivariateNormal(torch.zeros(3), torch.eye(3)))
+        Gaussian(p=3)
+        >>> tm.from_distribution(torch.distributions.Poisson(torch.ones(3))).support[0]
+        Integers(low=0, high=inf)
+    """
+    if not isinstance(distribution, Distribution):
+        raise TypeError(
+            f"distribution is a {type(distribution).__name__}, not a torch.distributions object. For a "
+            "function, use torchmetro.LogDensity."
+        )
+    return _model(distribution)
+
+
+def _model(distribution: Distribution) -> Model:
+    # Subclasses may have changed the density, so only these very classes are taken at their word.
+    inner = distribution
+    while type(inner) is Independent:
+        inner = inner.base_dist
+    single = math.prod(inner.batch_shape) == 1
+    if (
+        type(inner) is MixtureSameFamily
+        and single
+        and (components := _components(inner.component_distribution))
+    ):
+        weights = inner.mixture_distribution.logits.detach().double().flatten().softmax(0)
+        return Mixture(list(map(_model, components)), weights).to(weights.device)
+    if type(inner) is Normal and inner.loc.numel() <= _MOST_DENSE:
+        covariance = inner.scale.double().flatten().square().diag()
+    elif type(inner) is MultivariateNormal and single:
+        root = inner.scale_tril.double().reshape(*inner.event_shape, -1)
+        covariance = root @ root.T
+    elif type(inner) is LowRankMultivariateNormal and single:
+        loadings = inner.cov_factor.double().reshape(*inner.event_shape, -1)
+        covariance = loadings @ loadings.T + inner.cov_diag.double().flatten().diag()
+    else:
+        return _DistributionDensity(distribution)
+    return Gaussian(inner.mean.flatten(), covariance).to(covariance.device)
+
+
+def _components(distribution: Any) -> list[Distribution] | None:
+    """One distribution for each entry of the batch, or None if its parameters cannot be told apart."""
+    count, shared = math.prod(distribution.batch_shape), len(distribution.batch_shape)
+    inner = distribution
+    while type(inner) is Independent:
+        inner = inner.base_dist
+    if not type(inner).__module__.startswith("torch.distributions"):
+        return None
+    names = [name for name in inner.arg_constraints if name not in ("covariance_matrix", "precision_matrix")]
+    if {"probs", "logits"} <= set(names):
+        names.remove("probs" if "logits" in vars(inner) else "logits")
+    parameters: dict[str, Any] = {name: getattr(inner, name, None) for name in names}
+    if not parameters or not all(isinstance(value, Tensor) for value in parameters.values()):
+        return None
+    # Each axis of the batch that is left over becomes columns, as it was.
+    split = {name: value.reshape(count, *value.shape[shared:]) for name, value in parameters.items()}
+    return [type(inner)(**{name: value[k] for name, value in split.items()}) for k in range(count)]
+
+
+class _FlatLogProb:
+    def __init__(self, distribution: Distribution) -> None:
+        self.distribution, self.shape = distribution, distribution.batch_shape + distribution.event_shape
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.distribution.log_prob(x.reshape(len(x), *self.shape)).reshape(len(x), -1).sum(-1)
+
+
+class _DistributionDensity(LogDensity):
+    """A density that is known to be normalised, and that can be drawn from directly."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        function = _FlatLogProb(distribution)
+        super().__init__(function, support=_supports(distribution, function.shape))
+        self._distribution = distribution
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        try:
+            with seeded_globals(int(torch.randint(2**62, (), generator=rng)), self.device):
+                return self._distribution.sample((max(n, 1),))[:n].reshape(n, self.p).cpu().double()
+        except NotImplementedError:
+            return super().simulate(n, rng)
+
+    def log_normaliser(self) -> float:
+        # A class of the user's own need not be normalised.
+        own = not type(self._distribution).__module__.startswith("torch.distributions")
+        return super().log_normaliser() if own else 0.0
+
+
+def _supports(distribution: Distribution, shape: torch.Size) -> list[Support]:
+    try:
+        constraint: Any = distribution.support
+    except NotImplementedError:
+        constraint = constraints.real
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    if constraint is constraints.boolean:
+        return [Integers(0, 1)] * math.prod(shape)
+    bounded = hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound")
+    if constraint.event_dim or not (bounded or isinstance(constraint, type(constraints.real))):
+        raise ValueError(
+            f"The support of {type(distribution).__name__}, {constraint}, is no product of intervals. If its "
+            "entries determine each other, as on a simplex, their only knockoffs are copies: model all "
+            "but one with torchmetro.LogDensity, or use a Categorical for a one-hot vector."
+        )
+    ends = []
+    for name, default, widest in (
+        ("lower_bound", -math.inf, Tensor.amin),
+        ("upper_bound", math.inf, Tensor.amax),
+    ):
+        end = torch.as_tensor(getattr(constraint, name, default), dtype=torch.float64).detach()
+        # A mixture's bounds have one more axis, for its components.
+        ends.append((widest(end, -1) if end.ndim > len(shape) else end).expand(shape).flatten().tolist())
+    return [(Integers if constraint.is_discrete else Real)(*pair) for pair in zip(*ends, strict=True)]

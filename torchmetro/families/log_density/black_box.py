@@ -1,0 +1,130 @@
+"""A function of whole rows, known only by its answers."""
+
+import re
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ...models.base import Model
+from ...models.support import Support, some_value
+from ...simulation.general import run_chains
+from .tabulation import tabulate
+
+
+class BlackBox(Model):
+    """It is called in float64, or in float32 if it fails in float64."""
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], p: int, support: Support | Sequence[Support] | None
+    ) -> None:
+        super().__init__(p, support)
+        self.function, self._dtype, self._edges = function, torch.float64, np.empty((0, 2), np.int64)
+        tensors = [self.device_anchor, *self.buffers(), *self.parameters()]
+        self.device_anchor = self.device_anchor.to(tensors[-1].device)
+        self._epsilon = self._find_precision()
+
+    def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        rows = x.reshape(-1, self.p)
+        if not len(rows):
+            return x.new_zeros(x.shape[:-1])
+        try:
+            result = self._call(rows.to(self._dtype))
+        except RuntimeError as error:
+            if not re.search("dtype|double|float", str(error), re.IGNORECASE):
+                raise
+            other = torch.float32 if self._dtype == torch.float64 else torch.float64
+            result, self._dtype = self._call(rows.to(other)), other
+        return result.to(x.dtype).reshape(x.shape[:-1])
+
+    def graph_edges(self) -> np.ndarray:
+        return self._edges
+
+    def simulate(self, n: int, rng: torch.Generator) -> Tensor:
+        tables = tabulate(self)
+        return run_chains(self, n, rng) if tables is None else tables.simulate(n, rng)
+
+    def _some_row(self) -> Tensor:
+        row = torch.tensor(list(map(some_value, self.support)), dtype=torch.float64, device="cpu")
+        return row.to(self.device)
+
+    def _find_precision(self) -> float:
+        """Settle the dtype and device that the function accepts, and return its precision."""
+        # No sum over the wrong axis of this many rows has the right shape.
+        x = self._some_row().repeat(7 + (self.p == 7), 1)
+        try:
+            with _FirstCall(len(x)) as call, torch.no_grad():
+                self.unchecked_log_prob(x)
+        except (RuntimeError, IndexError) as error:
+            # A function that closes over tensors cannot be moved, so the model goes where they are.
+            elsewhere = re.search(r"\b(meta|cuda:\d+)\b", str(error))
+            if elsewhere and self.device.type == "cpu":
+                self.device_anchor = self.device_anchor.to(elsewhere[0])
+                return self._find_precision()
+            raise ValueError(
+                f"log_prob failed on a tensor of shape {tuple(x.shape)}, which has one column for each node "
+                f"of the graph: {error}"
+            ) from error
+        return call.epsilon
+
+    def _call(self, rows: Tensor) -> Tensor:
+        thread = threading.get_ident()
+
+        def refuse_training(module: nn.Module, _: Any) -> None:
+            tracks = getattr(module, "track_running_stats", False)
+            if tracks and module.training and threading.get_ident() == thread:
+                raise _in_training(type(module).__name__)
+
+        # A hook on all modules finds one inside a closure too, and stops it before it has changed anything.
+        with nn.modules.module.register_module_forward_pre_hook(refuse_training):
+            try:
+                # A copy, because the function may write to its argument.
+                result = self.function(rows.clone(memory_format=torch.contiguous_format))
+            except ValueError as error:
+                if found := re.match(
+                    r"Expected (value argument|parameter).*?(?=, but found)", str(error), re.S
+                ):
+                    raise ValueError(
+                        f"log_prob refused a row inside the model's supports: {found[0]}. Say which values "
+                        "the variables take, as in support=torchmetro.Real(0) or torchmetro.Integers(0)."
+                    ) from error
+                raise
+        if not isinstance(result, Tensor):
+            raise ValueError(
+                f"log_prob returned {type(result).__name__}, and must return a tensor. Write it with torch "
+                "operations, or convert its result with torch.as_tensor."
+            )
+        if result.shape != rows.shape[:1]:
+            raise ValueError(
+                f"log_prob returned shape {tuple(result.shape)} for values of shape {tuple(rows.shape)}. It "
+                "must return one number per row: sum over the last axis only."
+            )
+        return result
+
+
+def _in_training(name: str) -> ValueError:
+    return ValueError(
+        f"log_prob runs {name} in training mode, where it learns from the rows that it is given, so "
+        "knockoffs would be invalid. On the network that holds it, call eval() first."
+    )
+
+
+class _FirstCall(TorchFunctionMode):
+    """Watches for the least precise floats that have the rows' axis, which the result may hide."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__()
+        self.rows, self.epsilon = rows, torch.finfo(torch.float64).eps
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is nn.functional.batch_norm and (kwargs or {}).get("training"):
+            raise _in_training("batch normalisation")
+        result = func(*args, **(kwargs or {}))
+        for one in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(one, Tensor) and one.is_floating_point() and self.rows in one.shape:
+                self.epsilon = max(self.epsilon, torch.finfo(one.dtype).eps)
+        return result
