@@ -41,10 +41,13 @@ J = J + J.T
 with warnings.catch_warnings(action="ignore"):  # that CSR is in beta
     COO, CSR = J.to_sparse(), J.to_sparse_csr()
 AR = 0.6 ** (torch.arange(P) - torch.arange(P)[:, None]).abs().double()
+LAPLACIAN = torch.from_numpy(nx.laplacian_matrix(GRID).toarray()) + torch.eye(P, dtype=torch.float64)
 CROSS = torch.tensor([[[[0, 1, 0], [1, 0, 1], [0, 1, 0.0]]]])
 MLP = seeded(lambda: nn.Sequential(nn.Linear(3, 8), nn.SiLU(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1)))
 NORMED = seeded(
-    lambda: nn.Sequential(nn.Linear(2, 6), nn.BatchNorm1d(6), nn.GELU(), nn.LayerNorm(6), nn.Linear(6, 1))
+    lambda: nn.Sequential(
+        nn.Linear(2, 6), nn.BatchNorm1d(6), nn.GELU(), nn.LayerNorm(6), nn.GroupNorm(2, 6), nn.Linear(6, 1)
+    )
 )
 CONV = seeded(
     lambda: nn.Sequential(nn.Conv1d(1, 4, 2), nn.Softplus(), nn.Conv1d(4, 2, 2, groups=2), nn.Tanh())
@@ -119,6 +122,16 @@ def assigned_zero(x):
     result = 0.3 * x.sum(-1)
     result[((x[:, 1:] == 1) & (x[:, :-1] == 1)).any(-1)] = -math.inf
     return result
+
+
+def padded_codes(x, term):
+    codes = F.pad(x, (1, 0), value=1).long()
+    return term(codes[:, :-1], codes[:, 1:]).sum(-1)
+
+
+def scattered(x):
+    hot = torch.zeros(*x.shape, 3).scatter_(2, x.long()[..., None], 1.0)
+    return (hot[:, 1:] * hot[:, :-1]).sum((1, 2))
 
 
 def pairs(x):
@@ -210,7 +223,7 @@ DENSITIES = {
         ),
         THREE,
         PATH,
-        4,
+        1,
     ),
     "agreement": (lambda x: 0.4 * (x[:, 1:] == x[:, :-1]).sum(-1), THREE, PATH, 1),
     "StudentT": (
@@ -267,6 +280,58 @@ DENSITIES = {
     "convolutional network": (lambda x: well(x) + CONV(x[:, None]).sum((1, 2)), None, WINDOWS, 3),
     "autoregressive network": (autoregressive, None, PATH, 3),
     "embeddings": (lambda x: EMBEDDED(pairs(x.long())).sum((1, 2)), THREE, PATH, 1),
+    "fixed boundary": (
+        lambda x: pairs(F.pad(x, (1, 1), value=1).long()).prod(-1).sum(-1) * 0.3,
+        SPINS,
+        PATH,
+        3,
+    ),
+    "cast of padding": (lambda x: padded_codes(x, lambda a, b: 0.3 * a * b), SPINS, PATH, 2),
+    "table of padding": (lambda x: padded_codes(x, lambda a, b: TABLE[a, b]), THREE, PATH, 2),
+    "floor": (lambda x: well(x) + x.diff().div(1, rounding_mode="floor").sum(-1), None, PATH, 2),
+    "shifts": (lambda x: 0.1 * (x[:, 1:].long() << x[:, :-1].long()).sum(-1), THREE, PATH, 1),
+    "log of a product": (
+        lambda x: (-0.5 * (x[:, 1:] * x[:, :-1] + 2)).prod(-1).mul(-2).log(),
+        SPINS,
+        PATH,
+        1,
+    ),
+    "precision": (D.MultivariateNormal(H, precision_matrix=LAPLACIAN).log_prob, None, GRID, 3),
+    "single precision": (D.MultivariateNormal(H.float(), AR.float()).log_prob, None, PATH, 3),
+    "solve": (lambda x: -(x * torch.linalg.solve(AR, x.T).T).sum(-1), None, PATH, 2),
+    "cholesky_solve": (
+        lambda x: -(x.T * x.T.cholesky_solve(torch.linalg.cholesky(AR))).sum(0),
+        None,
+        PATH,
+        2,
+    ),
+    "diagonal": (lambda x: torch.diag(x @ J @ x.T), SPINS, TREE, 1),
+    "bilinear": (lambda x: F.bilinear(x, x, J[None])[:, 0], SPINS, TREE, 1),
+    "scatter": (scattered, THREE, PATH, 1),
+    "cross entropy": (
+        lambda x: -F.cross_entropy(TABLE[x[:, :-1].long()].mT, x[:, 1:].long(), reduction="none").sum(-1),
+        THREE,
+        PATH,
+        1,
+    ),
+    "pools": (
+        lambda x: well(x) + (F.avg_pool1d(x[:, None], 2, 1) * F.max_pool1d(x[:, None], 2, 1)).sum((1, 2)),
+        None,
+        PATH,
+        2,
+    ),
+    "counts": (lambda x: 0.3 * x.diff().count_nonzero(-1) + x.log().mul(0).add(x).nansum(-1), THREE, PATH, 2),
+    "isin": (lambda x: (torch.isin(x[:, 1:], torch.tensor([0.0, 2])) * x[:, :-1]).sum(-1), THREE, PATH, 1),
+    "steps": (lambda x: well(x) + H[torch.searchsorted(W.sort().values, x.diff())].sum(-1), None, PATH, 2),
+    "distances": (lambda x: well(x) - F.pairwise_distance(pairs(x), H[:2]).sum(-1), None, PATH, 2),
+    "zero by maximum": (lambda x: x.sum(-1).where(pairs(x).sum(-1).amax(-1) <= 1, -math.inf), BITS, PATH, 2),
+    "zero by minimum": (
+        lambda x: well(x).masked_fill(x.diff().min(-1).values < -3, -math.inf),
+        None,
+        PATH,
+        2,
+    ),
+    "zero below one": (lambda x: x.sum(-1).where(pairs(x).prod(-1).sum(-1) < 1, -math.inf), BITS, PATH, 2),
     "zero by log": (lambda x: (1 - x[:, 1:] * x[:, :-1]).log().sum(-1), BITS, PATH, 1),
     "zero by all": (lambda x: x.sum(-1).where((x.diff() != 0).all(-1), -math.inf), THREE, PATH, 2),
     "zero by count": (

@@ -16,7 +16,10 @@ EXPECTED = {
     "ising.ipynb": (2, ["spins that moved in some row: 100%"]),
     "neural_energy.ipynb": (1, ["a chain: True", "untrained passes: False", "all true columns found: True"]),
     "neural_importance.ipynb": (1, ["Selected 0 of 30", "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, "]),
-    "own_density_and_proposal.ipynb": (0, ["the edge (0, 7)", "Rescale passes: True", "Forgetful passes: False"]),
+    "own_density_and_proposal.ipynb": (
+        0,
+        ["the edge (0, 7)", "Rescale passes: True", "Forgetful passes: False"],
+    ),
     "real_table.ipynb": (2, ["Swap test failed", "of 64 pixels selected"]),
 }
 

@@ -1,5 +1,7 @@
 """`torch.distributions` objects as models."""
 
+import math
+
 import pytest
 import torch
 from swaps import LIMIT, messages_dropped, swap_z
@@ -35,6 +37,17 @@ CASES = {
         ),
         tm.LogDensity,
         tm.Real(0),
+    ),
+    "angles": (D.VonMises(LOC[0], 1.0), tm.LogDensity, tm.Real(-math.pi, math.pi)),
+    "reflected and shifted": (
+        D.TransformedDistribution(D.Exponential(RATES[0]), D.AffineTransform(1.0, -2.0)),
+        tm.LogDensity,
+        tm.Real(high=1),
+    ),
+    "squashed": (
+        D.TransformedDistribution(D.Normal(LOC[0], 1), [D.SigmoidTransform(), D.AffineTransform(0, 2)]),
+        tm.LogDensity,
+        tm.Real(0, 2),
     ),
     "normal mixture": (
         D.MixtureSameFamily(WEIGHTS, D.MultivariateNormal(LOC, COVARIANCE)),
@@ -122,3 +135,16 @@ def test_wrong_uses_name_the_right_one():
     for dependent in (D.Dirichlet(RATES[0]), D.OneHotCategorical(RATES[0]), D.Multinomial(5, RATES[0])):
         with pytest.raises(ValueError, match="determine each other"):
             tm.from_distribution(dependent)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        D.MixtureSameFamily(WEIGHTS.expand([4]), D.Pareto(RATES.T, 3.0)),
+        D.TransformedDistribution(D.Poisson(RATES[0]), D.AffineTransform(0, 2)),
+        D.TransformedDistribution(D.Exponential(RATES[0]), D.AbsTransform()),
+    ],
+)
+def test_a_range_that_cannot_be_read_is_refused(distribution):
+    with pytest.raises(ValueError, match="support="):
+        tm.from_distribution(distribution)

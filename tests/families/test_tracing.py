@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import random_expressions
 import torch
-from densities import BITS, DENSITIES, MLP, PATH, SPINS, THREE, P, seeded, well
+from densities import BITS, DENSITIES, MLP, PATH, SPINS, THREE, P, pairs, seeded, well
 from enumeration import EXACT, joint_law, law_swap_error, swap_error
 from laws import gaussian_chain
 from scipy import stats
@@ -22,6 +22,7 @@ from torchmetro.data.noise import generator
 from torchmetro.families.log_density import model as log_density
 from torchmetro.models.factors import sum_of_terms
 from torchmetro.models.support import states
+from torchmetro.sampler import validation
 
 
 def edges(graph):
@@ -127,10 +128,20 @@ def test_a_wrong_trace_is_never_used(monkeypatch):
     assert edges(model.graph) == edges(nx.path_graph(5))
 
 
+def forgiving(x):
+    try:
+        return gaussian_chain(0.5)(torch.from_numpy(x.numpy()))
+    except Exception:
+        return well(x)
+
+
 UNTRACEABLE = {
     "numpy": lambda x: gaussian_chain(0.5)(torch.from_numpy(x.numpy())),
     "tolist": lambda x: gaussian_chain(0.5)(torch.tensor(x.tolist(), dtype=x.dtype)),
     "`item` or `bool`": untraceable(gaussian_chain(0.5)),
+    "`numpy`, which": forgiving,
+    "an error in tracing": lambda x: gaussian_chain(0.5)(copy.deepcopy(x)),
+    "`frexp`": lambda x: well(x) + x.diff().frexp()[0].sum(1),
     "`kthvalue`": lambda x: well(x) + x.unfold(1, 2, 1).kthvalue(1).values.sum(1),
 }
 
@@ -206,15 +217,23 @@ def test_training_is_followed_by_the_model_and_by_its_samplers(hide):
     assert list(model.state_dict()) == ([] if hide else ["function.couplings"])
 
 
-def test_every_way_of_changing_a_constant_is_followed():
-    table, settings = torch.zeros(300, 300, dtype=torch.float64), {"field": 0.1}
+def test_changes_that_few_rows_would_show_are_followed():
+    array, first = np.zeros((300, 300)), torch.zeros(300, 300, dtype=torch.float64)
+    settings = {"table": first, "limit": 260}
 
     def log_prob(x):
-        return table[x[:, 0].long(), x[:, 1].long()] - settings["field"] * x.sum(-1)
+        a, b = x.long().T
+        total = settings["table"][a, b] + torch.as_tensor(array)[a, b] - 0.1 * x.sum(-1)
+        return total.where(a + b < settings["limit"] + 200, -math.inf)
 
     model, seen = tm.LogDensity(log_prob, p=2, support=tm.Integers(0, 299)), set()
-    x = torch.tensor([[0, 0], [251, 173.0]], dtype=torch.float64)
-    for change in (lambda: table.data[251, 173].fill_(5), lambda: settings.update(field=0.2)):
+    x = torch.tensor([[0, 0], [251, 173.0], [251, 210]], dtype=torch.float64)
+    for change in (
+        lambda: first.data[251, 173].fill_(5),
+        lambda: settings.update(table=2 * first),
+        lambda: array.put(251 * 300 + 173, 1),
+        lambda: settings.update(limit=262),
+    ):
         seen.add(model.refresh())
         change()
         assert model.refresh() not in seen
@@ -249,6 +268,41 @@ def test_terms_that_cancel_are_sampled_in_double_precision():
     assert model.as_floats(X).dtype == torch.float64
     knockoffs = tm.Metro(model).sample(X, seed=0)
     assert knockoffs.dtype == torch.float32 and swap_z(X, knockoffs) < LIMIT
+
+
+def test_rows_far_from_the_mode_keep_their_digits(monkeypatch):
+    def log_prob(x):  # a random walk from a vague start, multiplied out
+        return (
+            -((x[:, 0] / 1e4) ** 2) / 2
+            - (x[:, 1:] ** 2 + x[:, :-1] ** 2).sum(-1) / 2
+            + pairs(x).prod(2).sum(1)
+        )
+
+    X = (torch.randn(4000, 6, generator=generator(0)) * torch.tensor([1e4, 1, 1, 1, 1, 1])).cumsum(1)
+    X[:50] -= X[:50, :1].clone()
+    sampler = tm.Metro(tm.LogDensity(log_prob, p=6), tm.RandomWalk(1))
+    knockoffs = sampler.sample(X, seed=0)
+    assert knockoffs.dtype == torch.float32
+    limit = 5 * math.sqrt(2 / len(X))
+    assert abs(knockoffs.diff().var() - 1) < limit
+    assert knockoffs[40:60].equal(sampler.sample(X[40:60], seed=0, first_row=40))
+    monkeypatch.setattr(validation, "_LARGEST_SINGLE", math.inf)
+    assert abs(sampler.sample(X, seed=0).diff().var() - 1) > limit
+
+
+def test_a_product_of_like_sums_stays_one_term():
+    model = tm.LogDensity(lambda x: (-0.5 * x.diff() * x.diff()).sum(-1), p=5)
+    assert [len(factor.variables) for factor in model.factorise()] == [4]
+
+
+def test_terms_that_overflow_apart_do_not_lead_the_simulation_astray():
+    function, support, *_ = DENSITIES["Gamma"]
+    X = tm.LogDensity(function, p=P, support=support).sample(400, seed=0)
+    assert X.isfinite().all() and abs(X[:, 0].mean() - 1) < 5 / math.sqrt(len(X))
+
+
+def test_a_compiled_function_is_traced():
+    assert tm.LogDensity(torch.compile(DENSITIES["roll"][0], backend="eager"), p=5).traced
 
 
 @pytest.mark.parametrize("validate", [True, False])
@@ -299,10 +353,17 @@ def test_batch_norm_in_training_is_refused_and_untouched(closure, check):
         (lambda x: well(nn.functional.batch_norm(x, None, None, training=True)), r"call eval\(\)"),
     ],
 )
-def test_faults_name_their_remedy(log_prob, message):
+def test_faults_name_their_remedy(log_prob, message, monkeypatch):
+    monkeypatch.setattr(distributions.Distribution, "_validate_args", True)  # torch.compile turns it off
     with torch.random.fork_rng([]), pytest.raises(ValueError, match=message):
         tm.LogDensity(log_prob, p=4)
 
+
+def test_a_density_that_keeps_rising_suggests_a_support():
+    log_prob = distributions.Exponential(1.0, validate_args=False).log_prob
+    with pytest.warns(UserWarning, match="variable 0 runs.*support="):
+        tm.LogDensity(lambda x: log_prob(x).sum(-1), p=3)
+    assert tm.LogDensity(lambda x: -((x - 1e12) / 1e9).square().sum(-1), p=3).traced
 
 def test_the_number_of_variables_must_be_given_once():
     with pytest.raises(ValueError, match="p=10"):

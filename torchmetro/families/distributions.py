@@ -14,6 +14,8 @@ from torch.distributions import (
     MixtureSameFamily,
     MultivariateNormal,
     Normal,
+    TransformedDistribution,
+    VonMises,
     constraints,
 )
 
@@ -97,7 +99,10 @@ def _components(distribution: Any) -> list[Distribution] | None:
         return None
     # Each axis of the batch that is left over becomes columns, as it was.
     split = {name: value.reshape(count, *value.shape[shared:]) for name, value in parameters.items()}
-    return [type(inner)(**{name: value[k] for name, value in split.items()}) for k in range(count)]
+    try:
+        return [type(inner)(**{name: value[k] for name, value in split.items()}) for k in range(count)]
+    except TypeError:  # it takes more than its constrained parameters
+        return None
 
 
 class _FlatLogProb:
@@ -130,6 +135,19 @@ class _DistributionDensity(LogDensity):
 
 
 def _supports(distribution: Distribution, shape: torch.Size) -> list[Support]:
+    low, high, discrete = _bounds(distribution)
+    ends = (end.detach().expand(shape).flatten().tolist() for end in (low, high))
+    return [(Integers if discrete else Real)(*pair) for pair in zip(*ends, strict=True)]
+
+
+def _bounds(distribution: Any) -> tuple[Tensor, Tensor, bool]:
+    """The ends of each entry's range, and whether it is discrete. Some classes declare too wide a range."""
+    if isinstance(distribution, Independent):
+        return _bounds(distribution.base_dist)
+    if isinstance(distribution, VonMises):  # its density repeats, and its draws lie in one period
+        return _float(-math.pi), _float(math.pi), False
+    if isinstance(distribution, MixtureSameFamily):
+        return _mixture_bounds(distribution.component_distribution)
     try:
         constraint: Any = distribution.support
     except NotImplementedError:
@@ -137,7 +155,7 @@ def _supports(distribution: Distribution, shape: torch.Size) -> list[Support]:
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
     if constraint is constraints.boolean:
-        return [Integers(0, 1)] * math.prod(shape)
+        return _float(0), _float(1), True
     bounded = hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound")
     if constraint.event_dim or not (bounded or isinstance(constraint, type(constraints.real))):
         raise ValueError(
@@ -145,12 +163,46 @@ def _supports(distribution: Distribution, shape: torch.Size) -> list[Support]:
             "entries determine each other, as on a simplex, their only knockoffs are copies: model all "
             "but one with torchmetro.LogDensity, or use a Categorical for a one-hot vector."
         )
-    ends = []
-    for name, default, widest in (
-        ("lower_bound", -math.inf, Tensor.amin),
-        ("upper_bound", math.inf, Tensor.amax),
-    ):
-        end = torch.as_tensor(getattr(constraint, name, default), dtype=torch.float64).detach()
-        # A mixture's bounds have one more axis, for its components.
-        ends.append((widest(end, -1) if end.ndim > len(shape) else end).expand(shape).flatten().tolist())
-    return [(Integers if constraint.is_discrete else Real)(*pair) for pair in zip(*ends, strict=True)]
+    if type(distribution).support is TransformedDistribution.support and (ends := _image(distribution)):
+        return *ends, False
+    low, high = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
+    return _float(low), _float(high), constraint.is_discrete
+
+
+def _mixture_bounds(components: Any) -> tuple[Tensor, Tensor, bool]:
+    *ends, discrete = _bounds(components)
+    axis, shape = len(components.batch_shape) - 1, components.batch_shape + components.event_shape
+    low, high = (end.expand(shape).movedim(axis, 0) for end in ends)
+    if (low != low[0]).any() or (high != high[0]).any():
+        raise _needs_support("The components of this mixture have different supports")
+    return low[0], high[0], discrete
+
+
+def _image(distribution: TransformedDistribution) -> tuple[Tensor, Tensor] | None:
+    """The base's range, transformed; or None if the last transform's codomain says it all."""
+    low, high, discrete = _bounds(distribution.base_dist)
+    if discrete:
+        raise _needs_support("This is a transform of a discrete distribution")
+    for transform in distribution.transforms:
+        try:
+            transform.sign  # noqa: B018 (only a monotone one has it)
+        except NotImplementedError:
+            if len(distribution.transforms) == 1 and low.isinf().all() and high.isinf().all():
+                return None
+            raise _needs_support(f"{type(transform).__name__} is not known to be monotone") from None
+        # Some transforms stop short of their limits.
+        ends = [transform(end) for end in (low, high)]
+        ends = [end.where(end.abs() > 1e-300, 0).where((end - 1).abs() > 1e-15, 1) for end in ends]
+        low, high = torch.minimum(*ends), torch.maximum(*ends)
+    return low, high
+
+
+def _float(value: float | Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64)
+
+
+def _needs_support(reason: str) -> ValueError:
+    return ValueError(
+        f"{reason}, so its range cannot be read. Write it as a torchmetro.LogDensity that is -inf wherever "
+        "no draw can fall, and state the bounds with support=."
+    )

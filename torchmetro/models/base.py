@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from itertools import combinations
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..data.noise import generator, resolve_seed
 from ..data.tables import Schema, decode_columns, is_frame, read_table, working_dtype
 from ..typing import AnyTable, NumbersLike, TableLike
 from .engine import Engine, EngineRequest
-from .factors import Factor, sum_of_terms
+from .factors import Factor, edges_within, sum_of_terms
 from .report import FitReport
 from .storage import save
 from .support import (
@@ -172,11 +171,7 @@ class Model(nn.Module):
 
     def graph_edges(self) -> np.ndarray:
         """The graph's edges as an (E, 2) int64 array. Repeats are allowed, loops are not."""
-        edges = [np.empty((0, 2), np.int64)]
-        for factor in self._all_factors():
-            cliques = factor.variables.cpu().numpy()
-            edges += [cliques[:, pair] for pair in combinations(range(cliques.shape[1]), 2)]
-        return np.concatenate(edges)
+        return edges_within(self._all_factors())
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         """(n, p) float64 rows on the CPU, with `rng` as the only source of chance."""

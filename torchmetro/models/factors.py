@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,15 @@ class Factor(nn.Module):
 def sum_of_terms(factors: Sequence[Factor], x: Tensor) -> Tensor:
     """(..., p) -> (...)."""
     return sum((factor.terms(x).sum(-1) for factor in factors), x.new_zeros(x.shape[:-1]))
+
+
+def edges_within(factors: Sequence[Factor]) -> np.ndarray:
+    """The (E, 2) pairs of variables that share a clique, with repeats."""
+    edges = [np.empty((0, 2), np.int64)]
+    for factor in factors:
+        cliques = factor.variables.cpu().numpy()
+        edges += [cliques[:, pair] for pair in combinations(range(cliques.shape[1]), 2)]
+    return np.concatenate(edges)
 
 
 def _as_tensor(values: Any) -> Tensor:

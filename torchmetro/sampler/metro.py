@@ -174,16 +174,16 @@ class Metro:
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
         knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
         with torch.no_grad(), _full_precision(device):
-            check_rows(table, on_device(self.model, device), first_row, self._engine)
+            large = check_rows(table, on_device(self.model, device), first_row, self._engine)
             pending = even_blocks(len(values), self._block_rows(dtype, device))[::-1]
             with _progress_bar(len(values), self.progress) as bar:
                 while pending:
                     block = pending.pop()
                     noise = Noise.for_rows(seed, first_row + block.start, first_row + block.stop, device)
                     try:
-                        knockoffs[block] = self._engine.draw(
-                            self.model.as_floats(values[block].to(device)), noise
-                        )
+                        x = self.model.as_floats(values[block].to(device))
+                        rows = large[(block.start <= large) & (large < block.stop)] - block.start
+                        knockoffs[block] = self._draw(x, noise, rows)
                         bar.update(block.stop - block.start)
                     except torch.cuda.OutOfMemoryError:
                         if block.stop - block.start == 1:
@@ -191,6 +191,17 @@ class Metro:
                         rest = even_blocks(len(values) - block.start, (block.stop - block.start + 1) // 2)
                         pending = [slice(block.start + b.start, block.start + b.stop) for b in reversed(rest)]
         return table, knockoffs
+
+    def _draw(self, x: Tensor, noise: Noise, in_double: Tensor) -> Tensor:
+        """The rows numbered `in_double` are drawn in float64. Each row keeps its own noise."""
+        if not len(in_double):
+            return self._engine.draw(x, noise)
+        knockoffs, mask = torch.empty_like(x), torch.zeros(len(x), dtype=torch.bool, device=x.device)
+        mask[in_double] = True
+        for rows, dtype in ((mask.nonzero()[:, 0], torch.float64), ((~mask).nonzero()[:, 0], x.dtype)):
+            if len(rows):
+                knockoffs[rows] = self._engine.draw(x[rows].to(dtype), noise.take(rows)).to(x.dtype)
+        return knockoffs
 
     def _block_rows(self, dtype: torch.dtype, device: torch.device) -> int:
         rows = self.memory_budget // self._engine.row_bytes(dtype.itemsize)

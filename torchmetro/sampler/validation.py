@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -10,19 +11,20 @@ from torch import Tensor
 from ..data.tables import Table
 from ..models.base import Model
 from ..models.engine import Engine
-from ..models.factors import Factor, sum_of_terms
+from ..models.factors import Factor
 from ..models.support import Finite, Real, Support, by_support, dtype_holds, inside
 from .engine import SweepEngine, even_blocks
 
 _BLOCK_ENTRIES = 2**19
+_LARGEST_SINGLE = 2.0**15  # float32 rounds a larger term by over 0.002
 
 
-def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> None:
-    """`model` may be on any device."""
-    alike = by_support(model.support)
+def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> Tensor:
+    """The numbers of the rows with terms too large for single precision. `model` may be on any device."""
+    alike, large = by_support(model.support), [torch.empty(0, dtype=torch.int64, device="cpu")]
     _check_dtypes(table, alike)
     if table.values.is_meta or model.device.type == "meta":
-        return
+        return large[0]
     # A sweep sees only the factors, which may cost far less than the model's own function.
     factors = model.factorise() if isinstance(engine, SweepEngine) else None
     positive = isinstance(engine, SweepEngine) and np.isfinite(engine.log_range)
@@ -35,30 +37,35 @@ def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> No
                 f"outside the model's support there, {_brief(model.support[j])}. "
                 "Correct the value or widen the support."
             )
-        if not positive:
-            _check_density(x, table, model, factors, first_row + block.start)
+        if positive:
+            continue
+        sizes = model.unchecked_log_prob(x) if factors is None else _largest_terms(factors, x)
+        for row in (~sizes.isfinite()).nonzero()[:1, 0].tolist():
+            raise _impossible(x[row], float(sizes[row]), table, factors, first_row + block.start + row)
+        if factors is not None and x.dtype == torch.float32 and x.device.type != "mps":
+            large.append(block.start + (sizes > _LARGEST_SINGLE).nonzero()[:, 0].cpu())
+    return torch.cat(large)
 
 
-def _check_density(
-    x: Tensor, table: Table, model: Model, factors: Sequence[Factor] | None, first_row: int
-) -> None:
-    log_prob = model.unchecked_log_prob(x) if factors is None else sum_of_terms(factors, x)
-    if bool(log_prob.isfinite().all()):
-        return
-    row = int((~log_prob.isfinite()).nonzero()[0])
-    value, where = float(log_prob[row]), f"row {first_row + row}"
+def _largest_terms(factors: Sequence[Factor], x: Tensor) -> Tensor:
+    sizes = (factor.terms(x).abs().amax(1) for factor in factors if len(factor.variables))
+    return reduce(torch.maximum, sizes, x.new_zeros(len(x)))
+
+
+def _impossible(
+    x: Tensor, value: float, table: Table, factors: Sequence[Factor] | None, row: int
+) -> ValueError:
+    where = f"row {row}"
     for factor in factors or ():
-        terms = factor.terms(x[row : row + 1])[0]
+        terms = factor.terms(x[None])[0]
         for clique in (~terms.isfinite()).nonzero()[:1, 0].tolist():
             value = float(terms[clique])
-            where = (
-                f"row {first_row + row}, {' and '.join(map(table.column, factor.variables[clique].tolist()))}"
-            )
+            where = f"row {row}, {' and '.join(map(table.column, factor.variables[clique].tolist()))}"
     if value == -math.inf:
-        raise ValueError(
+        return ValueError(
             f"The model gives zero density to X at {where}. Correct or drop the row, or change the model."
         )
-    raise ValueError(
+    return ValueError(
         f"The model's log-density is {value} at X's {where}. "
         "Make it a number or -inf throughout the supports."
     )

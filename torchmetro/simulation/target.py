@@ -154,4 +154,5 @@ def _leniently(function: Callable[[Tensor], Tensor], x: Tensor, shape: tuple[int
 
 
 def _floored(log_density: Tensor) -> Tensor:
-    return log_density.nan_to_num(FORBIDDEN, FORBIDDEN, FORBIDDEN).clamp(min=FORBIDDEN)
+    """A huge rise is forbidden too: it could outweigh the floored fall in another term that cancels it."""
+    return log_density.where(log_density < 2.0**300, FORBIDDEN).clamp(min=FORBIDDEN)

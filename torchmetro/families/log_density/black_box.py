@@ -34,8 +34,11 @@ class BlackBox(Model):
             return x.new_zeros(x.shape[:-1])
         try:
             result = self._call(rows.to(self._dtype))
-        except RuntimeError as error:
-            if not re.search("dtype|double|float", str(error), re.IGNORECASE):
+        except (RuntimeError, ValueError) as error:
+            clash = (
+                "(?i)dtype|double|float" if isinstance(error, RuntimeError) else "torch.float.*torch.float"
+            )
+            if not re.search(clash, str(error)):
                 raise
             other = torch.float32 if self._dtype == torch.float64 else torch.float64
             result, self._dtype = self._call(rows.to(other)), other

@@ -6,7 +6,7 @@ import copy
 import hashlib
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from ...simulation.junction import simulate_exactly
 from ...typing import GraphLike
 from .black_box import BlackBox
 from .probe import MOST_SEARCHED, Probe, missing_edge
-from .tabulation import as_lookup
+from .tabulation import as_lookups
 from .verification import CheckedTrace, Witness
 
 if TYPE_CHECKING:
@@ -95,6 +95,7 @@ class LogDensity(BlackBox):
     @property
     def traced(self) -> bool:
         """Whether the function became factors."""
+        self.refresh()
         return self._analysis.factors is not None
 
     @property
@@ -108,6 +109,8 @@ class LogDensity(BlackBox):
         return graph
 
     def __repr__(self) -> str:
+        with suppress(Exception):  # a network may be in training mode, say, and must still print
+            self.refresh()
         factors, obstacle = self._analysis.factors, self._analysis.obstacle
         if factors is None:
             return f"LogDensity(p={self.p}, not traced because of {obstacle})"
@@ -116,7 +119,11 @@ class LogDensity(BlackBox):
 
     def refresh(self) -> Hashable:
         if self._analysis.witness is not None and self.device.type != "meta":
-            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            with (
+                torch.inference_mode(False),
+                torch.no_grad(),
+                torch.autocast(self.device.type, enabled=False),
+            ):
                 unchanged = self._analysis.witness.holds(self)
             if not unchanged:
                 self._epsilon, old = self._find_precision(), self._analysis.digest
@@ -172,19 +179,23 @@ class LogDensity(BlackBox):
                 raise ValueError(f"{error} (It was not traced because of {obstacle}.)") from error.__cause__
 
     def _traced(self, box: BlackBox) -> _Analysis:
-        non_negative = np.array([support.low >= 0 for support in self.support])
-        found = trace(box._call, box._some_row().to(box._dtype), non_negative)
+        found = trace(box._call, box._some_row().to(box._dtype), self.support, box._epsilon)
         checked = CheckedTrace(box, found, box._epsilon, self._check)
-        edges = np.unique(np.sort(checked.model.graph_edges()), axis=0)
+        if self._check and (j := checked.runaway()) is not None:
+            warnings.warn(
+                f"log_prob keeps rising as variable {j} runs off to infinity, so it is no density. If the "
+                "variables are bounded, say so, as in support=torchmetro.Real(0).",
+                stacklevel=6,
+            )
         if self._given is not None:
-            self._compare_graphs(checked, edges, self._given)
+            self._compare_graphs(checked, found.edges, self._given)
         digest = hashlib.blake2b(repr([checked.needs_double, found.constant]).encode())
         for factor in found.factors:
             digest.update(repr(vars(factor.log_potential)["steps"]).encode())
             for tensor in factor.buffers():
                 digest.update(tensor.numpy().tobytes())
-        factors = [as_lookup(factor, self.support) for factor in found.factors]
-        return _Analysis(edges, factors, "", checked.needs_double, checked.witness, digest.hexdigest())
+        factors = as_lookups(found.factors, self.support)
+        return _Analysis(found.edges, factors, "", checked.needs_double, checked.witness, digest.hexdigest())
 
     def _compare_graphs(self, checked: CheckedTrace, edges: np.ndarray, given: np.ndarray) -> None:
         missing = edges[~np.isin(edges @ (self.p, 1), np.sort(given) @ (self.p, 1))]

@@ -13,12 +13,12 @@ from ...graph.adjacency import adjacency, neighbour_lists
 from ...models.base import Model
 from ...models.factors import Factor, table_factor
 from ...models.support import Integers, Support, states
-from ...models.tracing.program import Program
 from ...simulation.junction import decode
 from ..factor_graph import FactorGraph
 
 _MOST_CELLS = 2**28  # in all queries together
 _CHUNK_CELLS = 2**18
+_MOST_TABULATED = 2**22  # cells in the tables of all like terms
 _LOOKUP_STEPS = 6  # a traced term of no more operations than this is as fast as a lookup
 
 
@@ -63,25 +63,41 @@ def tabulate(model: Model) -> Tables | None:
     return Tables(model, FactorGraph(model.p, factors, [Integers(0, size - 1) for size in sizes]))
 
 
-def as_lookup(factor: Factor, supports: Sequence[Support]) -> Factor:
-    """A traced factor as a table, if it is costly and its variables have few states. Otherwise itself."""
-    assert isinstance(factor.log_potential, Program)
-    if len(factor.log_potential.steps) <= _LOOKUP_STEPS:
-        return factor
-    slots = [{supports[j] for j in column} for column in factor.variables.T.tolist()]
-    count = len(factor.variables) if factor.params else 1
-    if any(len(one) > 1 for one in slots) or count * math.prod(min(one).size for one in slots) > _CHUNK_CELLS:
-        return factor
-    axes = [torch.tensor(states(one.pop()), dtype=torch.float64) for one in slots]
-    shape = (*map(len, axes), count)
-    values = [grid[..., None].expand(shape) for grid in torch.meshgrid(*axes, indexing="ij")]
-    try:
-        table = table_factor(
-            factor.variables[:count], factor.evaluate(values, factor.params, shape).movedim(-1, 0).numpy()
-        )
-    except IndexError:  # a state that the function refuses is left for the sampler to report
-        return factor
-    return Factor(factor.variables, _ByRank(axes, table), *(param.squeeze() for param in table.params))
+def as_lookups(factors: Sequence[Factor], supports: Sequence[Support]) -> list[Factor]:
+    """Traced factors on few states become one table for each clique, where that saves operations."""
+    alike: dict[object, list[Factor]] = {}
+    for factor in factors:
+        slots = [{supports[j] for j in column} for column in factor.variables.T.tolist()]
+        uniform = all(len(one) == 1 and min(one).size < math.inf for one in slots)
+        alike.setdefault(tuple(map(min, slots)) if uniform else factor, []).append(factor)
+    return [
+        factor
+        for slots, some in alike.items()
+        for factor in (_as_lookup(some, slots) if isinstance(slots, tuple) else some)
+    ]
+
+
+def _as_lookup(factors: list[Factor], supports: tuple[Support, ...]) -> list[Factor]:
+    cliques, owners = torch.cat([one.variables for one in factors]).unique(dim=0, return_inverse=True)
+    steps = sum(len(vars(one.log_potential)["steps"]) * len(one.variables) for one in factors)
+    cells = math.prod(support.size for support in supports)
+    if steps <= _LOOKUP_STEPS * len(cliques) or len(owners) * cells > _MOST_TABULATED:
+        return factors
+    axes = [torch.tensor(states(support), dtype=torch.float64) for support in supports]
+    tables = torch.zeros(len(cliques), *map(len, axes), dtype=torch.float64)
+    for factor, places in zip(factors, owners.split([len(one.variables) for one in factors]), strict=True):
+        chunk = int(_CHUNK_CELLS // cells) + 1 if factor.params else len(places)
+        for some, *params in zip(*(one.split(chunk) for one in (places, *factor.params)), strict=True):
+            shape = (*map(len, axes), len(some) if params else 1)
+            values = [grid[..., None].expand(shape) for grid in torch.meshgrid(*axes, indexing="ij")]
+            try:
+                terms = factor.evaluate(values, params, shape).movedim(-1, 0)
+            except IndexError:  # a state that the function refuses is left for the sampler to report
+                return factors
+            tables.index_add_(0, some, terms.expand(len(some), *shape[:-1]))
+    shared = bool((tables == tables[0]).all())
+    table = table_factor(cliques[: 1 if shared else None], tables[: 1 if shared else None].numpy())
+    return [Factor(cliques, _ByRank(axes, table), *(param.squeeze() for param in table.params))]
 
 
 class _ByRank(nn.Module):

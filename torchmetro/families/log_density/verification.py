@@ -1,10 +1,6 @@
 """Checks of a trace against the function that it came from, and against the user's graph."""
 
 import math
-import weakref
-import zlib
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +8,7 @@ from torch import Tensor
 
 from ...data.noise import generator
 from ...models.base import Model
-from ...models.tracing import Trace, Untraceable
+from ...models.tracing import Trace, Untraceable, fingerprint
 from ...simulation.search import first_guess, locate, surroundings
 from ...simulation.target import Target
 from ..factor_graph import FactorGraph
@@ -22,27 +18,23 @@ _CELLS = 2**16  # in the rows that are compared
 _WITNESS_ROWS = 4
 _SINGLE_PRECISION_ERROR = 1e-3  # in one term, beyond which the sampler works in float64
 _EDGES_TRIED = 12
+_FAR = 1e10
 
 
 class Witness:
-    """Tells whether a function is still what it was: by its answers, and by the tensors that it read."""
+    """Tells whether a function is still what it was: by its answers, and by the operations that it runs."""
 
-    def __init__(self, box: Model, rows: Tensor, storages: Sequence[torch.UntypedStorage] = ()) -> None:
+    def __init__(self, box: Model, rows: Tensor) -> None:
         self._rows = rows[:_WITNESS_ROWS].clone()
-        self._answers = self._ask(box)
-        # A few rows cannot reach every entry of a large table.
-        self._sums: list | None = [(weakref.ref(storage), _checksum(storage)) for storage in storages]
+        self._answers, self._fingerprint = self._ask(box)
 
     def holds(self, box: Model) -> bool:
-        if self._sums is None or any(_checksum(storage()) != known for storage, known in self._sums):
-            return False
-        return torch.allclose(self._ask(box), self._answers, rtol=1e-14, atol=0, equal_nan=True)
+        answers, found = self._ask(box)
+        return found == self._fingerprint and torch.allclose(answers, self._answers, 1e-14, 0, True)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_sums": None}  # a copy of the function has tensors of its own
-
-    def _ask(self, box: Model) -> Tensor:
-        return box.unchecked_log_prob(self._rows.to(box.device)).cpu()
+    def _ask(self, box: Model) -> tuple[Tensor, str]:
+        answers, found = fingerprint(box.unchecked_log_prob, self._rows.to(box.device))
+        return answers.cpu(), found
 
 
 class CheckedTrace:
@@ -52,17 +44,14 @@ class CheckedTrace:
     """
 
     def __init__(self, box: Model, trace: Trace, epsilon: float, check: bool) -> None:
-        self.model, self._constant, self._epsilon = (
-            FactorGraph(box.p, trace.factors, box.support),
-            trace.constant,
-            epsilon,
-        )
+        self.model = FactorGraph(box.p, trace.factors, box.support)
+        self._constant, self._epsilon = trace.constant, epsilon
         self._target, self._rng = Target(self.model), generator(0, "trace")
         try:
             self._place = locate(self._target, first_guess(self._target, 1), 1e7)
             rows = self._rows(min(256, max(16, _CELLS // box.p)), 1.0)
             terms = self._terms(rows)
-        except (RuntimeError, IndexError, TypeError) as error:
+        except (RuntimeError, IndexError, TypeError, ValueError, AttributeError) as error:
             raise Untraceable(f"an error in the traced terms ({str(error).splitlines()[0]})") from error
         try:
             answers = box.unchecked_log_prob(rows.to(box.device)).cpu()
@@ -74,12 +63,19 @@ class CheckedTrace:
             raise Untraceable("a difference between the trace and the function")
         if not answers.isfinite().any():
             raise Untraceable("the lack of a row of positive density to check the trace on")
-        self.witness = Witness(box, rows[answers.isfinite()], trace.storages)
+        self.witness = Witness(box, rows[answers.isfinite()])
         # A black box is always called in float64. The terms of an expanded form may need that too.
         single = self.model.as_floats(rows.float())
         self.needs_double = not torch.allclose(
             self._terms(single).double(), self._terms(single.double()), 0, _SINGLE_PRECISION_ERROR, True
         )
+
+    def runaway(self) -> int | None:
+        """A variable along which the search found no top, as when a bound of its support was left out."""
+        centre = self._place.centre
+        far = centre.abs() > _FAR
+        heights = self._target.log_density(torch.cat([centre, centre.where(~far, 1e3 * centre)], 1))
+        return int(far.nonzero()[0, 0]) if heights[1] > heights[0] + 1 else None
 
     def interacting(self, edges: np.ndarray) -> tuple[int, int] | None:
         """One of these edges whose ends are seen to interact, beyond the function's rounding."""
@@ -128,11 +124,3 @@ class CheckedTrace:
             close,
             total.nan_to_num(math.inf) == answers.nan_to_num(math.inf),
         )
-
-
-def _checksum(storage: torch.UntypedStorage | None) -> int | None:
-    if storage is None:
-        return None
-    return zlib.crc32(
-        torch.empty(0, dtype=torch.uint8, device=storage.device).set_(storage).cpu().numpy().data
-    )

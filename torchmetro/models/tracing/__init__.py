@@ -5,38 +5,55 @@
 one factor.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..factors import Factor
-from .expressions import FLOAT, Expressions, Untraceable
+from ..factors import Factor, edges_within
+from ..support import Support
+from .decompositions import negligible
+from .expressions import FLOAT, SQUARE, Expressions, Untraceable
 from .program import compile_factors
 from .recorder import record
 from .terms import split_into_terms
+from .watching import fingerprint
 
-__all__ = ["Trace", "Untraceable", "trace"]
+__all__ = ["Trace", "Untraceable", "fingerprint", "trace"]
 
 
 class Trace(NamedTuple):
     factors: list[Factor]  # on the CPU
     constant: float  # what the function adds to them
-    storages: list[torch.UntypedStorage]  # of the tensors that it read, whose values are frozen in them
+    edges: np.ndarray  # sorted
 
 
-def trace(function: Callable[[Tensor], Tensor], row: Tensor, non_negative: np.ndarray) -> Trace:
-    """Unchecked factors for `function`, which must accept the (p,) `row`. Raises `Untraceable`.
+def trace(
+    function: Callable[[Tensor], Tensor], row: Tensor, supports: Sequence[Support], epsilon: float
+) -> Trace:
+    """Unchecked factors for `function`, which accepts the (p,) `row` and has the precision `epsilon`.
 
-    `non_negative` masks the variables that are never below zero.
+    Any failure raises `Untraceable`.
     """
-    nodes = Expressions(len(row))
-    # With one row, a squeeze would drop the rows' axis, and a function that mixes rows would go unnoticed.
-    result, storages = record(function, row.repeat(2, 1), nodes, FLOAT)
+
+    def attempt(nodes: Expressions) -> Trace:
+        # With one row, a squeeze would drop the rows' axis, and mixing of rows would go unnoticed.
+        result = record(function, row.repeat(2, 1), nodes, FLOAT)
+        terms, constant = split_into_terms(nodes, int(result[0]), supports, negligible(epsilon))
+        factors = compile_factors(nodes, terms)
+        return Trace(factors, constant, np.unique(np.sort(edges_within(factors)), axis=0))
+
     try:
-        terms, constant = split_into_terms(nodes, int(result[0]), non_negative)
-        return Trace(compile_factors(nodes, terms), constant, storages)
+        whole = attempt(nodes := Expressions(len(row)))
+        squares = np.flatnonzero((nodes.role == SQUARE) & ~nodes.splits & (nodes.width > 2))
+        if not nodes.splits[nodes.operand(squares, 0)].any():
+            return whole
+        # The squares of a Cholesky factor's rows hold pairs that cancel.
+        return min(whole, attempt(Expressions(len(row), widest_square=1)), key=lambda one: len(one.edges))
+    except Untraceable:
+        raise
     except RecursionError:
         raise Untraceable("a long recurrence") from None
+    except Exception as error:
+        raise Untraceable(f"an error in tracing it ({str(error).partition(chr(10))[0]})") from error

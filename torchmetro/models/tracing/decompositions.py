@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# Relative to the largest in its row, an entry of an inverse that is only rounding error.
-_NEGLIGIBLE = 1e-13
+
+def negligible(epsilon: float) -> float:
+    """Relative to the largest, the entries of an inverse that are only rounding error in this precision."""
+    return max(1e-13, 8 * epsilon)
 
 
 def _scaled(tensor: Tensor, factor: float) -> Tensor:
@@ -86,13 +88,86 @@ def _batch_norm(
     return _affine((x - mean.view(shape)) * (variance.view(shape) + rest[-1]).rsqrt(), weight, bias, shape)
 
 
+def _times_inverse(inverse: Tensor, x: Tensor, left: bool, dtype: torch.dtype) -> Tensor:
+    largest = inverse.abs().amax(-1 if left else -2, True)
+    # With a margin, so that what this does to a cross term of its square is negligible too.
+    inverse = inverse * (inverse.abs() > negligible(torch.finfo(dtype).eps) / 8 * largest)
+    return inverse @ x.double() if left else x.double() @ inverse
+
+
 def _solve_triangular(matrix: Tensor, x: Tensor, upper: bool, left: bool, unitriangular: bool) -> Tensor:
     identity = torch.eye(matrix.shape[-1], dtype=torch.float64, device=x.device)
     inverse = torch.linalg.solve_triangular(
         matrix.double(), identity, upper=upper, unitriangular=unitriangular
     )
-    inverse = inverse * (inverse.abs() > _NEGLIGIBLE * inverse.abs().amax(-1 if left else -2, True))
-    return inverse @ x.double() if left else x.double() @ inverse
+    return _times_inverse(inverse, x, left, matrix.dtype)
+
+
+def _solve(matrix: Tensor, x: Tensor, left: bool, *_: Any) -> Any:
+    if x.ndim < matrix.ndim:
+        return NotImplemented
+    return _times_inverse(matrix.double().inverse(), x, left, matrix.dtype)
+
+
+def _cholesky_solve(x: Tensor, root: Tensor, upper: bool) -> Tensor:
+    return _times_inverse(root.double().cholesky_inverse(upper), x, True, root.dtype)
+
+
+def _pool(x: Tensor, size: Any, stride: Any, padding: Any) -> Tensor | None:
+    """The windows of a pooling over two axes, unless it pads."""
+    (height, width), (down, across) = (list(one) * (2 // len(one)) for one in (size, stride or size))
+    return None if any(padding) else x.unfold(-2, height, down).unfold(-2, width, across).flatten(-2)
+
+
+def _average_pool(x: Tensor, size: Any, stride: Any, padding: Any, ceil: bool, _: bool, divisor: Any) -> Any:
+    windows = _pool(x, size, stride, padding)
+    return NotImplemented if windows is None or ceil or divisor else windows.mean(-1)
+
+
+def _max_pool(x: Tensor, size: Any, stride: Any, padding: Any, dilation: Any, ceil: bool) -> Any:
+    windows = _pool(x, size, stride, padding)
+    return NotImplemented if windows is None or ceil or max(dilation) > 1 else windows.amax(-1)
+
+
+def _nll_loss(x: Tensor, target: Tensor, weight: Any, reduction: int, ignored: int) -> Any:
+    if weight is not None or reduction or x.ndim < 2:
+        return NotImplemented
+    counted = target != ignored
+    return torch.where(counted, -x.gather(1, (target * counted)[:, None])[:, 0], 0)
+
+
+def _rank(x: Tensor, ends: Tensor, right: bool) -> Any:
+    if ends.ndim > 1:
+        return NotImplemented
+    return (x[..., None] >= ends if right else x[..., None] > ends).sum(-1)
+
+
+def _searchsorted(ends: Tensor, x: Any, _: bool, right: bool, side: Any, sorter: Any) -> Any:
+    plain = sorter is None and isinstance(x, Tensor)
+    return _rank(x, ends, right or side == "right") if plain else NotImplemented
+
+
+def _scatter(x: Tensor, dim: int, index: Tensor, value: Any, *reduction: Any) -> Any:
+    """A one-hot encoding, whose index may depend on the variables."""
+    dim %= x.ndim
+    if reduction or isinstance(value, Tensor) or index.shape != (*x.shape[:dim], 1, *x.shape[dim + 1 :]):
+        return NotImplemented
+    classes = torch.arange(x.shape[dim], device=x.device).view(-1, *[1] * (x.ndim - 1 - dim))
+    return _masked_fill(x, index == classes, value)
+
+
+def _trilinear(a: Tensor, matrices: Tensor, b: Tensor, *axes: Any) -> Any:
+    if list(axes[:4]) != [[1, 3], [0], [1, 2], [2, 3]]:  # those of `bilinear`
+        return NotImplemented
+    return torch.stack([((a @ matrix) * b).sum(1) for matrix in matrices], 1)
+
+
+def _group_norm(
+    x: Tensor, weight: Any, bias: Any, n: int, _: int, __: int, groups: int, eps: float
+) -> Tensor:
+    grouped = x.reshape(n, groups, -1)
+    normalised = _layer_norm(grouped, [grouped.shape[2]], None, None, eps).view(x.shape)
+    return _affine(normalised, weight, bias, (-1, *[1] * (x.ndim - 2)))
 
 
 def _along(index: Tensor, dim: int) -> tuple[Tensor, ...]:
@@ -138,20 +213,38 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "addcdiv": lambda x, a, b, value: x + _scaled(a / b, value),
     "mean": _mean,
     "linalg_vector_norm": _norm,
+    "norm": lambda *values: _norm(*values) if len(values) > 3 else NotImplemented,
     "convolution": _convolution,
     "native_layer_norm": _layer_norm,
     "native_batch_norm": _batch_norm,
     "cudnn_batch_norm": _batch_norm,
     "_native_batch_norm_legit_no_training": lambda *values: _batch_norm(*values[:5], False, *values[5:]),
+    "native_group_norm": _group_norm,
     "linalg_solve_triangular": _solve_triangular,
+    "_linalg_solve_ex": _solve,
+    "cholesky_solve": _cholesky_solve,
+    "_trilinear": _trilinear,
+    "avg_pool2d": _average_pool,
+    "max_pool2d_with_indices": _max_pool,
+    "nll_loss_forward": _nll_loss,
+    "nll_loss2d_forward": _nll_loss,
+    "nansum": lambda x, dim, keepdim, _: x.masked_fill(x != x, 0).sum(dim, keepdim),
+    "count_nonzero": lambda x, dim: (x != 0).sum(dim),
+    "isin": lambda x, some, _, invert: (x[..., None] == torch.as_tensor(some).flatten()).any(-1) != invert,
+    "searchsorted": _searchsorted,
+    "scatter": _scatter,
     "index_select": lambda x, dim, index: x[(*[slice(None)] * (dim % x.ndim), index.reshape(-1))],
     "embedding": lambda table, index, *_: table[index],
     "take": lambda x, index: x.flatten()[index],
     "gather": lambda x, dim, index, *_: x[_along(index, dim)],
-    "bucketize": lambda x, ends, _, right: (x[..., None] >= ends if right else x[..., None] > ends).sum(-1),
+    "bucketize": lambda x, ends, _, right: _rank(x, ends, right),
     "scatter_add": _scatter_add,
     "index_add": _index_add,
     "masked_fill": _masked_fill,
     "index_put": _index_put,
     "_index_put_impl": _index_put,
 }
+
+
+# These invert the argument at this place, so it must be a constant.
+INVERTED = {"linalg_solve_triangular": 0, "_linalg_solve_ex": 0, "cholesky_solve": 1}

@@ -17,7 +17,7 @@ WHOLE, SCALE, SHIFT, LINEAR, PRODUCT, QUOTIENT, SQUARE, BARRIER = range(8)
 OPERAND = "<operand>"
 
 MOST_ENTRIES = 2**25  # nodes, operands or terms: some gigabytes
-_WIDEST_SQUARE = 8  # variables. A wider sum is multiplied out, which costs precision but gives pairs.
+_WIDEST_COUNTED = 16  # variables, in a node's `width`
 _FIELDS = {"op": "i4", "first": "i4", "count": "i4", "extra": "i4", "width": "i4", "form": "u8"}
 _FIELDS |= {"scope": "u8", "role": "i1", "splits": "?", "value": "f8"}
 _ODD, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
@@ -47,8 +47,9 @@ class Expressions:
     splits: np.ndarray  # whether it can be written as terms of fewer variables
     value: np.ndarray
 
-    def __init__(self, p: int) -> None:
-        self.p, self.size = p, 0
+    def __init__(self, p: int, widest_square: int = 8) -> None:
+        """The square of a sum of more variables is multiplied out, which costs precision but gives pairs."""
+        self.p, self.size, self._widest_square = p, 0, widest_square
         for name, dtype in _FIELDS.items():
             setattr(self, name, np.zeros(1024, dtype))
         self.operations: list[Operation] = []
@@ -106,8 +107,9 @@ class Expressions:
         if old == new:
             return ids
         result = self.apply("cast", new, ids, whole=(old, new) != (INT, FLOAT))
-        if new > old and (fixed := self.scope[ids] == 0).any():
-            result[fixed] = self.constants(self.value[ids[fixed]], new)
+        if (fixed := self.scope[ids] == 0).any():
+            values = self.value[ids[fixed]]
+            result[fixed] = self.constants((values != 0, np.trunc(values), values)[new], new)
         return result
 
     def sums(self, operands: np.ndarray, counts: np.ndarray, weights: np.ndarray, kind: int) -> np.ndarray:
@@ -140,24 +142,24 @@ class Expressions:
             self.extra[new] = self.weights.add(weights) + starts
 
         places = (np.arange(len(operands)) - starts.repeat(counts)).astype(np.uint64)
-        self.form[new] = np.add.reduceat(_mix(self.form[operands] + places * _ODD), starts) + np.uint64(
-            number
-        )
+        forms = _mix(self.form[operands] + places * _ODD)
+        self.form[new] = np.add.reduceat(forms, starts) + np.uint64(number)
         scopes, widths, splits = self.scope[operands], self.width[operands], self.splits[operands]
         shared = np.maximum.reduceat(scopes, starts)
         mixed = np.logical_or.reduceat((scopes != 0) & (scopes != shared.repeat(counts)), starts)
         self.scope[new], self.width[new] = shared, np.maximum.reduceat(widths, starts)
         if mixed.any():
             self.scope[new][mixed] = np.add.reduceat(_mix(scopes), starts)[mixed]
-            self.width[new][mixed] = np.minimum(np.add.reduceat(widths, starts)[mixed], 2 * _WIDEST_SQUARE)
+            self.width[new][mixed] = np.minimum(np.add.reduceat(widths, starts)[mixed], _WIDEST_COUNTED)
 
         for one in {role} if isinstance(role, int) else np.flatnonzero(np.bincount(role)).tolist():
             if one in (SCALE, SHIFT, LINEAR):
                 found = mixed | np.logical_or.reduceat(splits, starts)
             elif one == PRODUCT:  # an operand that has all the variables and is whole leaves nothing to gain
-                found = mixed | np.logical_and.reduceat(splits, starts)
+                wide = self.width[new] > self._widest_square
+                found = mixed | (np.logical_and.reduceat(splits, starts) & wide)
             elif one in (QUOTIENT, SQUARE):
-                found = splits[starts] & (mixed if one == QUOTIENT else self.width[new] > _WIDEST_SQUARE)
+                found = splits[starts] & (mixed if one == QUOTIENT else self.width[new] > self._widest_square)
             else:
                 found = (self.width[new] > 1) & (one == BARRIER)
             np.copyto(self.splits[new], found, where=self.role[new] == one)

@@ -219,9 +219,8 @@ class _Compiler:
         if op.name == "cast":
             like = [Register("value", 0)] * (op.kind == FLOAT)
             return self._call(("bool", "long", "type_as")[op.kind], self.emit(operands[0]), *like)
-        if (
-            op.name == "offset"
-        ):  # `take` wraps a negative index and refuses one out of range, as indexing does
+        if op.name == "offset":
+            # `take` wraps a negative index and refuses one out of range, as indexing does.
             offsets = self._buffer(options["step"] * np.arange(options["size"]))
             return self._call("take", offsets, self.emit(operands[0]))
         if op.name == "lookup":
@@ -230,7 +229,7 @@ class _Compiler:
         if op.name in ("add", "mul") and not options and not nodes.scope[operands[0].flat[0]]:
             operands = operands[::-1]
         number = self._number(operands[1]) if op.name in BINARY else None
-        if number is not None and (op.name, number) in (("mul", 1), ("div", 1), ("add", 0), ("sub", 0)):
+        if (op.name, number) in (("mul", 1), ("div", 1), ("add", 0), ("sub", 0)) and not options:
             return self.emit(operands[0])
         values = iter([self.emit(operands[0]), number] if number is not None else map(self.emit, operands))
         arguments = [next(values) if one == OPERAND else one for one in op.arguments]
@@ -256,10 +255,10 @@ class _Compiler:
 
     def _number(self, ids: np.ndarray) -> float | None:
         """The constant that all these nodes are, if there is one. A Python number is the fastest operand."""
-        kind, values = int(self.nodes.kinds(ids.flat[0])), self.nodes.value[ids]
-        if kind == BOOL or self.nodes.scope[ids].any() or (values != values.flat[0]).any():
+        op, values = self.nodes.operations[self.nodes.op[ids.flat[0]]], self.nodes.value[ids]
+        if op.style != "constant" or op.kind == BOOL or (values != values.flat[0]).any():
             return None
-        return int(values.flat[0]) if kind == INT else float(values.flat[0])
+        return int(values.flat[0]) if op.kind == INT else float(values.flat[0])
 
     def _constant(self, values: np.ndarray) -> Register:
         if (values == values[0]).all():

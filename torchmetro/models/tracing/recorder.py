@@ -6,7 +6,7 @@ storage's nodes. A storage with no nodes is a constant.
 
 import sys
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from .decompositions import DECOMPOSITIONS
+from .decompositions import DECOMPOSITIONS, INVERTED
 from .expressions import Expressions, Untraceable
 from .rules import Call, kind_of, rule_for
+from .watching import Watcher, storage_of, tensors_in, uncompiled
 
 _TO_HOST = {"numpy", "__array__", "tolist", "__dlpack__", "data_ptr", "untyped_storage", "apply_"}
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
@@ -26,17 +26,17 @@ _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros"
 _SHAPE_ONLY |= {"new_empty", "new_empty_strided", "is_same_size"}
 
 
-def record(
-    function: Callable[[Tensor], Tensor], rows: Tensor, nodes: Expressions, kind: int
-) -> tuple[np.ndarray, list[torch.UntypedStorage]]:
-    """The nodes of `function(rows)`, of this kind, and the storages that it read and that outlive it."""
+def record(function: Callable[[Tensor], Tensor], rows: Tensor, nodes: Expressions, kind: int) -> np.ndarray:
+    """The nodes of `function(rows)`, of this kind."""
     recorder = Recorder(nodes)
     recorder.write(rows, nodes.variables(rows.shape))
-    with _HostGuard(recorder), recorder:
-        result = function(rows)
-    ids = recorder.ids(result, kind)
-    del result
-    return ids, list(recorder.constants)
+    try:
+        with uncompiled(), _HostGuard(recorder), recorder:
+            result = function(rows)
+    finally:
+        if recorder.failure:  # the function may have caught it, and gone another way
+            raise recorder.failure
+    return recorder.ids(result, kind)
 
 
 class _Schema(NamedTuple):
@@ -54,7 +54,10 @@ class _Schema(NamedTuple):
 def _schema(func: Any) -> _Schema:
     arguments, tags = func._schema.arguments, set(func.tags)
     name = func.overloadpacket.__name__
-    name = f"bitwise_{name.strip('_').removeprefix('i')}" if name.startswith("__") else name.removesuffix("_")
+    if name.startswith("__"):
+        name = name.strip("_").removeprefix("i")
+        name = "bitwise_" + {"lshift": "left_shift", "rshift": "right_shift"}.get(name, name)
+    name = name.removesuffix("_")
     on_values = bool(tags & {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape})
     return _Schema(
         name,
@@ -62,29 +65,23 @@ def _schema(func: Any) -> _Schema:
         {one.name: one.default_value for one in arguments if one.has_default_value()},
         [one.name for one in arguments if one.alias_info and one.alias_info.is_write],
         func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd),
-        func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in tags,
-        torch.Tag.nondeterministic_seeded in tags,
+        func.is_view or name in ("_unsafe_view", "unsafe_split") or torch.Tag.inplace_view in tags,
+        torch.Tag.nondeterministic_seeded in tags and "attention" not in name,
         on_values and name != "index",
     )
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(Watcher):
     def __init__(self, nodes: Expressions) -> None:
         super().__init__()
         self.nodes, self.paused = nodes, False
-        self.constants: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+        self.failure: Exception | None = None
         self._shadows: weakref.WeakKeyDictionary[torch.UntypedStorage, np.ndarray]
         self._shadows = weakref.WeakKeyDictionary()
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first trace would spend a second importing the compiler
-
     def varies(self, value: Any) -> bool:
         return (
-            isinstance(value, Tensor)
-            and value.layout == torch.strided
-            and self._storage(value) in self._shadows
+            isinstance(value, Tensor) and value.layout == torch.strided and storage_of(value) in self._shadows
         )
 
     def ids(self, value: Tensor | float, kind: int | None = None) -> np.ndarray:
@@ -106,18 +103,20 @@ class Recorder(TorchDispatchMode):
     def write(self, tensor: Tensor, ids: np.ndarray) -> None:
         if tensor.layout != torch.strided:
             raise Untraceable("a sparse tensor that depends on the variables")
-        size = self._storage(tensor).nbytes() // tensor.element_size()
-        if len(self._shadows.get(self._storage(tensor), ())) < size:
-            self._shadows[self._storage(tensor)] = np.zeros(size, np.int64)
+        size = storage_of(tensor).nbytes() // tensor.element_size()
+        if len(self._shadows.get(storage_of(tensor), ())) < size:
+            self._shadows[storage_of(tensor)] = np.zeros(size, np.int64)
         self._view(tensor)[...] = ids
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, schema, varying = kwargs or {}, _schema(func), False
-        for tensor in _tensors((*args, *kwargs.values())):
-            if (storage := self._storage(tensor)) in self._shadows:
-                varying = True
-            else:
-                self.constants.add(storage)
+        try:
+            return self._follow(func, args, kwargs or {})
+        except Exception as error:
+            self.failure = self.failure or error
+            raise
+
+    def _follow(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        schema, varying = _schema(func), any(map(self.varies, tensors_in((*args, *kwargs.values()))))
         if schema.random:
             raise Untraceable(f"the random numbers of `{schema.name}`")
         if not varying or self.paused or schema.name in _SHAPE_ONLY:
@@ -132,38 +131,41 @@ class Recorder(TorchDispatchMode):
             raise Untraceable(f"`{name}`, by which the values steer the computation")
 
         named = schema.defaults | dict(zip(schema.names, args, strict=False)) | kwargs
-        written = list(_tensors([named.get(name) for name in schema.written]))
+        written = list(tensors_in([named.get(name) for name in schema.written]))
         for tensor in written:
             if not self.varies(tensor):  # what stays of it is about to stand beside variables
-                whole = tensor.new_empty(0).set_(self._storage(tensor))
+                whole = tensor.new_empty(0).set_(storage_of(tensor))
                 self.write(whole, self.ids(whole))
         twin = NotImplemented
-        if schema.name in DECOMPOSITIONS:
+        if schema.name in DECOMPOSITIONS and not (
+            schema.name in INVERTED and self.varies(args[INVERTED[schema.name]])
+        ):
             with self:
                 twin = DECOMPOSITIONS[schema.name](*(named.get(n) for n in schema.names if n != "out"))
         result = func(*args, **kwargs)
 
-        outputs = list(_tensors([result])) or written
+        outputs = list(tensors_in([result])) or written
         if twin is not NotImplemented:
             found = [self.ids(twin, kind_of(outputs[0]))]
         else:
             found = rule_for(func, schema.name)(self, Call(schema.name, func, args, kwargs, named, outputs))
         for i, tensor in enumerate(outputs):
             ids = found[i] if i < len(found) else self.nodes.opaque(schema.name, tensor.shape)
-            self.write(tensor, ids)
+            self.write(tensor, self._folded(ids, tensor))
         return result
+
+    def _folded(self, ids: np.ndarray, output: Tensor) -> np.ndarray:
+        """Nodes without a variable, as in padding, become the constants that the function worked out."""
+        if (fixed := (self.nodes.scope[ids] == 0) & (self.nodes.count[ids] > 0)).any():
+            ids, fixed = np.broadcast_to(ids, output.shape).copy(), np.broadcast_to(fixed, output.shape)
+            ids[fixed] = self.nodes.constants(output.detach().cpu().double().numpy()[fixed], kind_of(output))
+        return ids
 
     def _view(self, tensor: Tensor) -> np.ndarray:
         if not tensor.numel():
             return np.zeros(tensor.shape, np.int64)
-        shadow, strides = self._shadows[self._storage(tensor)], [8 * step for step in tensor.stride()]
+        shadow, strides = self._shadows[storage_of(tensor)], [8 * step for step in tensor.stride()]
         return np.ndarray(tensor.shape, np.int64, shadow, 8 * int(tensor.storage_offset()), strides)
-
-    def _storage(self, tensor: Tensor) -> torch.UntypedStorage:
-        with torch._C.DisableTorchFunction():
-            if tensor.layout != torch.strided:
-                tensor = tensor._values() if tensor.is_sparse else tensor.values()
-            return tensor.untyped_storage()
 
 
 class _HostGuard(TorchFunctionMode):
@@ -177,8 +179,9 @@ class _HostGuard(TorchFunctionMode):
         name, recorder, kwargs = getattr(func, "__name__", ""), self._recorder, kwargs or {}
         if name in _TO_HOST or name in _FROM_LISTS:
             leaving = args if name in _TO_HOST else [one for one in args if isinstance(one, list | tuple)]
-            if any(map(recorder.varies, _tensors(leaving))):
-                raise Untraceable(f"`{name.strip('_')}`, which takes the values out of torch")
+            if any(map(recorder.varies, tensors_in(leaving))):
+                recorder.failure = Untraceable(f"`{name.strip('_')}`, which takes the values out of torch")
+                raise recorder.failure
         elif (
             name == "__bool__"
             and sys._getframe(1).f_globals["__name__"] == "torch.distributions.distribution"
@@ -191,11 +194,3 @@ class _HostGuard(TorchFunctionMode):
         elif name == "one_hot" and (classes := (*args[1:], kwargs.get("num_classes", -1))[0]) > 0:
             return torch.eye(classes, dtype=torch.int64, device=args[0].device)[args[0]]
         return func(*args, **kwargs)
-
-
-def _tensors(values: Any) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)

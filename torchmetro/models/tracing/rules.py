@@ -18,10 +18,11 @@ _ELEMENTWISE = """where softplus elu celu gelu silu mish leaky_relu hardtanh har
 softshrink threshold floor_divide log_sigmoid_forward _prelu_kernel special_log_ndtr special_ndtri isinf"""
 _LOSSES = "binary_cross_entropy_with_logits binary_cross_entropy mse_loss huber_loss smooth_l1_loss"
 _MOVES = """cat stack roll flip repeat tril triu diag_embed constant_pad_nd im2col slice_scatter scatter
-slice_backward select_backward index_copy select_scatter upsample_nearest1d upsample_nearest2d pixel_shuffle
+slice_backward select_backward diagonal_copy index_copy select_scatter pixel_shuffle
+upsample_nearest1d upsample_nearest2d
 reflection_pad1d reflection_pad2d reflection_pad3d replication_pad1d replication_pad2d replication_pad3d"""
 _ALONG = """logsumexp _softmax _log_softmax amax amin max min argmax argmin prod var std all any sort median
-cumsum cumprod logcumsumexp linalg_vector_norm glu"""
+cumsum cumprod logcumsumexp linalg_vector_norm glu topk"""
 
 
 class Tape(Protocol):
@@ -93,7 +94,7 @@ def _elementwise(tape: Tape, call: Call) -> list[np.ndarray]:
     if name in ("add", "sub", "rsub"):
         args, options = args[:2], {"alpha": call.named["alpha"]} if call.named["alpha"] != 1 else {}
         name, args = ("sub", args[::-1]) if name == "rsub" else (name, args)
-    if any(isinstance(value, Tensor) for value in options.values()):
+    if any(isinstance(value, Tensor) for value in options.values()) or name == "frexp":
         return []
     is_operand = [name in BINARY or isinstance(value, Tensor) for value in args]
     operands = [value for value, chosen in zip(args, is_operand, strict=True) if chosen]
@@ -105,21 +106,36 @@ def _elementwise(tape: Tape, call: Call) -> list[np.ndarray]:
         return [np.where(args[0].cpu().numpy(), *ids[1:])]
     if name == "pow" and np.all(nodes.value[ids[1]] == 2) and nodes.named(ids[0], "sqrt").all():
         return [nodes.operand(ids[0], 0)]  # a squared norm is a sum again
-    if name == "log" and nodes.named(ids[0], "cast").all():
-        indicator = nodes.operand(ids[0], 0)
-        if (nodes.kinds(indicator) == BOOL).all():
-            return [nodes.apply("where", FLOAT, indicator, nodes.scalar(0.0), nodes.scalar(-math.inf))]
+    if name == "log":
+        return [_log(nodes, ids[0].ravel()).reshape(ids[0].shape)]
     template = tuple(OPERAND if chosen else value for value, chosen in zip(args, is_operand, strict=True))
-    return [_folded(nodes, nodes.apply(name, kind, *ids, arguments=template, **options), output)]
+    return [nodes.apply(name, kind, *ids, arguments=template, **options)]
 
 
-def _folded(nodes: Expressions, ids: np.ndarray, output: Tensor) -> np.ndarray:
-    """Nodes without a variable, as in padding, become the constants that the function worked out."""
-    if (fixed := (nodes.scope[ids] == 0) & (nodes.count[ids] > 0)).any():
-        ids = np.broadcast_to(ids, output.shape).copy()
-        fixed = np.broadcast_to(fixed, output.shape)
-        ids[fixed] = nodes.constants(output.detach().cpu().double().numpy()[fixed], kind_of(output))
-    return ids
+def _log(nodes: Expressions, ids: np.ndarray) -> np.ndarray:
+    """The log of a product of many variables is a sum, and that of an indicator is a constraint."""
+    whole, owners, done = ids, np.arange(len(ids)), []
+    while len(ids):
+        opens = nodes.named(ids, "mul", "prod") & (nodes.width[ids] > 2) & (nodes.kinds(ids) == FLOAT)
+        done.append((owners[~opens], ids[~opens]))
+        parents, _, ids = nodes.all_operands(ids[opens])
+        owners = owners[opens][parents]
+    owners, ids = map(np.concatenate, zip(*done, strict=True))
+    inner, parts = nodes.operand(ids, 0), ids != whole[owners]
+    sizes = ids.copy()
+    sizes[parts] = nodes.apply("abs", FLOAT, ids[parts])  # negative parts may come in pairs
+    logs = nodes.apply("log", FLOAT, sizes)
+    if len(done) > 1:
+        with np.errstate(divide="ignore"):
+            fixed = nodes.scope[ids] == 0
+            logs[fixed] = nodes.constants(np.log(abs(nodes.value[ids[fixed]])))
+    logs = np.where(nodes.named(ids, "exp"), inner, logs)
+    if (indicator := nodes.named(ids, "cast") & (nodes.kinds(inner) == BOOL)).any():
+        ends = nodes.scalar(0.0), nodes.scalar(-math.inf)
+        logs[indicator] = nodes.apply("where", FLOAT, inner[indicator], *ends)
+    if len(done) == 1:
+        return logs
+    return nodes.sums(logs[np.argsort(owners, kind="stable")], np.bincount(owners), np.ones(len(ids)), FLOAT)
 
 
 def _move(tape: Tape, call: Call) -> list[np.ndarray]:
@@ -158,7 +174,7 @@ def _sum(tape: Tape, call: Call) -> list[np.ndarray]:
     runs, _ = _runs(np.atleast_1d(tape.ids(call.args[0], kind_of(output))), call.named.get("dim"))
     kept = (nodes.scope[runs] != 0) | (nodes.value[runs] != 0)
     ids = nodes.sums(runs[kept], kept.sum(1), np.ones(kept.sum()), kind_of(output))
-    return [_folded(nodes, ids.reshape(output.shape), output)]
+    return [ids.reshape(output.shape)]
 
 
 def _along(tape: Tape, call: Call) -> list[np.ndarray]:
@@ -179,7 +195,7 @@ def _along(tape: Tape, call: Call) -> list[np.ndarray]:
         made = tape.nodes.calls(op, runs, np.arange(output.numel() // len(runs)))
         if made.shape[1] > 1:
             made = np.moveaxis(made.reshape(*np.delete(ids.shape, axes), -1), -1, axes[0])
-        found.append(_folded(tape.nodes, made.reshape(output.shape), output))
+        found.append(made.reshape(output.shape))
     return found
 
 
@@ -195,7 +211,7 @@ def _mm(tape: Tape, call: Call) -> list[np.ndarray]:
         ids = _linear_map(nodes, tape.ids(a), b.t(), kind)
     else:
         ids = _linear_map(nodes, tape.ids(b).T, a, kind).T
-    return [_folded(nodes, ids, output)]
+    return [ids]
 
 
 def _linear_map(nodes: Expressions, ids: np.ndarray, matrix: Tensor, kind: int) -> np.ndarray:
@@ -227,7 +243,7 @@ def _put(tape: Tape, call: Call) -> list[np.ndarray]:
     operands = np.r_[tape.ids(x).ravel(), np.broadcast_to(tape.ids(values, kind), targets.shape).ravel()]
     order = np.argsort(owners, kind="stable")
     ids = tape.nodes.sums(operands[order], np.bincount(owners), np.ones(len(order)), kind)
-    return [_folded(tape.nodes, ids.reshape(x.shape), call.outputs[0])]
+    return [ids.reshape(x.shape)]
 
 
 def _positions(x: Tensor, indices: list[Any]) -> np.ndarray:

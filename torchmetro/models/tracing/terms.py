@@ -1,11 +1,13 @@
 """Opens the sums, products and constraints above a result, down to terms of as few variables as it can."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gaussian.chordal import ranks_within
+from ..support import Integers, Support
 from .expressions import (
     BARRIER,
     BOOL,
@@ -20,9 +22,6 @@ from .expressions import (
     check_size,
 )
 
-# A cross term this small beside its two squares is the rounding error of an inverted matrix.
-_NEGLIGIBLE = 1e-13
-
 
 class _Sums(NamedTuple):
     """Several sums at once: sum `owners[i]` has the term `weights[i] * ids[i]`."""
@@ -35,9 +34,14 @@ class _Sums(NamedTuple):
         return _Sums(self.owners[which], self.ids[which], self.weights[which])
 
 
-def split_into_terms(nodes: Expressions, result: int, non_negative: np.ndarray) -> tuple[np.ndarray, float]:
-    """The nodes that add up to `result`, and the constant that they leave out."""
-    expansion = _Expansion(nodes, non_negative)
+def split_into_terms(
+    nodes: Expressions, result: int, supports: Sequence[Support], negligible: float
+) -> tuple[np.ndarray, float]:
+    """The nodes that add up to `result`, and the constant that they leave out.
+
+    A cross term that is `negligible` beside its two squares is the rounding error of an inverted matrix.
+    """
+    expansion = _Expansion(nodes, supports, negligible)
     _, ids, weights = expansion.expand(np.array([result]), shifts=True)
     constant = float(weights[ids == nodes.one].sum())
     ids, weights = _as_floats(nodes, ids[ids != nodes.one]), weights[ids != nodes.one]
@@ -53,8 +57,9 @@ def split_into_terms(nodes: Expressions, result: int, non_negative: np.ndarray) 
 
 
 class _Expansion:
-    def __init__(self, nodes: Expressions, non_negative: np.ndarray) -> None:
-        self.nodes, self._non_negative, self.unmasked = nodes, non_negative, False
+    def __init__(self, nodes: Expressions, supports: Sequence[Support], negligible: float) -> None:
+        self.nodes, self._supports, self._negligible = nodes, supports, negligible
+        self.unmasked = False
 
     def expand(self, ids: np.ndarray, *, shifts: bool) -> _Sums:
         """Each node as a sum of terms. Without `shifts`, x - mean stays whole, which keeps its digits."""
@@ -127,7 +132,7 @@ class _Expansion:
         first, second = (np.where(plain, scope, 0).astype(np.int64) for scope in (first, second))
         roots, square = np.zeros(nodes.p + 1), plain & (first == second)
         roots[first[square]] = np.sqrt(sizes[square])
-        return (first != second) & (sizes < _NEGLIGIBLE * roots[first] * roots[second])
+        return (first != second) & (sizes < self._negligible * roots[first] * roots[second])
 
     def _barriers(self, sums: _Sums) -> list[_Sums]:
         """`where(c, a, infinity)` is a, plus an infinity for each clause of c that fails."""
@@ -144,8 +149,9 @@ class _Expansion:
                 wanted, conjunction, nodes.named(condition, "logical_or", "bitwise_or", "any")
             )
             opens &= nodes.kinds(nodes.operand(condition, 0)) == BOOL
-            owners, clauses, truths = self._zero_counts(condition[~opens], wanted[~opens])
-            source, zero = origin[~opens][owners], nodes.scalar(0.0)
+            first_owners, clauses, truths = self._extremes(condition[~opens], wanted[~opens])
+            owners, clauses, truths = self._zero_counts(clauses, truths)
+            source, zero = origin[~opens][first_owners[owners]], nodes.scalar(0.0)
             ends = np.where(truths, zero, infinity[source]), np.where(truths, infinity[source], zero)
             parts.append(
                 sums.take(source)._replace(ids=nodes.apply("where", FLOAT, clauses, *ends, whole=True))
@@ -154,36 +160,59 @@ class _Expansion:
             origin, condition, wanted = origin[opens][parents], operands, (wanted ^ negated)[opens][parents]
         return parts
 
+    def _extremes(self, clauses: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The clauses and whose they are. A maximum is below a bound only if each entry is."""
+        nodes, kept, found = self.nodes, np.ones(len(clauses), bool), []
+        extreme, bound = nodes.operand(clauses, 0), nodes.operand(clauses, 1)
+        # The second output of `max` and `min` is a position.
+        values = np.array([op.style == "along" and op.arguments == (0,) for op in nodes.operations])
+        for name in ("lt", "le", "gt", "ge"):
+            largest = wanted == name.startswith("l")
+            opens = np.where(
+                largest, nodes.named(extreme, "amax", "max"), nodes.named(extreme, "amin", "min")
+            )
+            opens = np.flatnonzero(opens & nodes.named(clauses, name) & values[nodes.op[extreme]])
+            parents, _, entries = nodes.all_operands(extreme[opens])
+            found.append((opens[parents], nodes.apply(name, BOOL, entries, bound[opens[parents]])))
+            kept[opens] = False
+        owners, clauses = map(np.concatenate, zip((np.flatnonzero(kept), clauses[kept]), *found, strict=True))
+        return owners, clauses, wanted[owners]
+
     def _zero_counts(self, clauses: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The clauses and whose they are. A sum of violations is zero only if each of them is."""
+        """Likewise, a sum of violations is zero, or less than any one can be, only if each is zero."""
         nodes, owners = self.nodes, np.arange(len(clauses))
         total, bound = nodes.operand(clauses, 0), nodes.operand(clauses, 1)
-        counts = np.where(wanted, nodes.named(clauses, "eq", "le"), nodes.named(clauses, "ne", "gt"))
-        counts &= nodes.splits[total] & (nodes.scope[bound] == 0) & (nodes.value[bound] == 0)
+        limit = nodes.value[bound]
+        counts = np.where(wanted, nodes.named(clauses, "eq"), nodes.named(clauses, "ne")) & (limit == 0)
+        counts |= np.where(wanted, nodes.named(clauses, "le"), nodes.named(clauses, "gt")) & (limit >= 0)
+        strict = np.where(wanted, nodes.named(clauses, "lt"), nodes.named(clauses, "ge")) & (limit > 0)
+        counts = (counts | strict) & nodes.splits[total] & (nodes.scope[bound] == 0)
         if not counts.any():
             return owners, clauses, wanted
         parts = self.expand(total[counts], shifts=False)
-        signed = (parts.weights < 0) | ~self._is_non_negative(parts.ids) | (parts.ids == nodes.one)
-        parts = parts.take(~np.isin(parts.owners, parts.owners[signed]))
+        limit = np.where(strict, np.nextafter(limit, 0), limit)[counts][parts.owners]
+        fits = np.where(limit > 0, *(self._is_non_negative(parts.ids, whole=one) for one in (True, False)))
+        fits &= (parts.weights > limit) & (parts.ids != nodes.one)
+        parts = parts.take(~np.isin(parts.owners, parts.owners[~fits]))
         opened = owners[counts][parts.owners]
-        each, kept = (
-            nodes.apply("eq", BOOL, _as_floats(nodes, parts.ids), nodes.scalar(0.0)),
-            ~np.isin(owners, opened),
-        )
-        return (
-            np.r_[owners[kept], opened],
-            np.r_[clauses[kept], each],
-            np.r_[wanted[kept], np.ones(len(each), bool)],
-        )
+        each = nodes.apply("eq", BOOL, _as_floats(nodes, parts.ids), nodes.scalar(0.0))
+        kept = ~np.isin(owners, opened)
+        truths = np.r_[wanted[kept], np.ones(len(each), bool)]
+        return np.r_[owners[kept], opened], np.r_[clauses[kept], each], truths
 
-    def _is_non_negative(self, ids: np.ndarray) -> np.ndarray:
+    def _is_non_negative(self, ids: np.ndarray, *, whole: bool) -> np.ndarray:
+        """With `whole`, they must be whole numbers too."""
         nodes = self.nodes
-        result = (nodes.kinds(ids) == BOOL) | nodes.named(ids, "abs", "relu") | (nodes.role[ids] == SQUARE)
+        known = np.array(
+            [one.low >= 0 and (isinstance(one, Integers) or not whole) for one in self._supports]
+        )
+        result = nodes.kinds(ids) == BOOL
+        result |= (nodes.named(ids, "abs", "relu") | (nodes.role[ids] == SQUARE)) & (not whole)
         variable = nodes.named(ids, "x")
-        result[variable] = self._non_negative[(nodes.scope[ids[variable]].astype(int) - 1) % nodes.p]
+        result[variable] = known[(nodes.scope[ids[variable]].astype(int) - 1) % nodes.p]
         if (closed := nodes.named(ids, "cast", "mul", "prod") & ~result).any():
             parents, _, operands = nodes.all_operands(ids[closed])
-            result[closed] = np.bincount(parents, ~self._is_non_negative(operands)) == 0
+            result[closed] = np.bincount(parents, ~self._is_non_negative(operands, whole=whole)) == 0
         return result
 
 
