@@ -31,7 +31,18 @@ LAYERS = [
 ]
 DEPTH = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
 # Of named tuples, and of the parts of torch that tracing needs.
-NOT_OURS = {"_replace", "_asdict", "_fields", "_make", "_C", "_schema", "_values", "_indices", "_buffers", "_getframe"}
+NOT_OURS = {
+    "_replace",
+    "_asdict",
+    "_fields",
+    "_make",
+    "_C",
+    "_schema",
+    "_values",
+    "_indices",
+    "_buffers",
+    "_getframe",
+}
 
 
 def folder(module):

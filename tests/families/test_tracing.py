@@ -56,7 +56,8 @@ def assert_same_density(model, x, tolerance):
 def test_values_graphs_and_merged_terms(name):
     function, support, graph, most_factors = DENSITIES[name]
     model = tm.LogDensity(function, p=P, support=support)
-    assert model.traced and "not traced" not in repr(model)
+    analysis = model._analysis
+    assert model.traced and "not traced" not in repr(model) and model._analysis is analysis
     assert edges(model.graph) == edges(graph) and len(model.factorise()) <= most_factors
     x = points(model)
     x[0] = torch.arange(P) % 2 if name == "zero by all" else x[0]
@@ -240,10 +241,19 @@ def test_changes_that_few_rows_would_show_are_followed():
         assert_same_density(model, x, 1e-12)
 
 
-def test_an_unchanged_function_is_not_traced_again(monkeypatch):
-    model = tm.LogDensity(lambda x: well(x) + MLP(x.unfold(1, 3, 1)).sum((1, 2)), p=4)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: well(x) + MLP(x.unfold(1, 3, 1)).sum((1, 2)),
+        lambda x: well(x) + distributions.Normal(x[:, 0], 2).log_prob(x[:, 1]),
+        torch.vmap(well),
+    ],
+)
+def test_an_unchanged_function_is_not_traced_again(function, monkeypatch):
+    model = tm.LogDensity(function, p=4)
     monkeypatch.delattr(log_density, "trace")
-    assert tm.Metro(model, tm.RandomWalk(1)).sample(torch.zeros(3, 4)).shape == (3, 4)
+    with torch.inference_mode():
+        assert tm.Metro(model, tm.RandomWalk(1)).sample(torch.zeros(3, 4)).shape == (3, 4)
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
@@ -364,6 +374,7 @@ def test_a_density_that_keeps_rising_suggests_a_support():
     with pytest.warns(UserWarning, match="variable 0 runs.*support="):
         tm.LogDensity(lambda x: log_prob(x).sum(-1), p=3)
     assert tm.LogDensity(lambda x: -((x - 1e12) / 1e9).square().sum(-1), p=3).traced
+
 
 def test_the_number_of_variables_must_be_given_once():
     with pytest.raises(ValueError, match="p=10"):

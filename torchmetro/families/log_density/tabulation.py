@@ -19,7 +19,7 @@ from ..factor_graph import FactorGraph
 _MOST_CELLS = 2**28  # in all queries together
 _CHUNK_CELLS = 2**18
 _MOST_TABULATED = 2**22  # cells in the tables of all like terms
-_LOOKUP_STEPS = 6  # a traced term of no more operations than this is as fast as a lookup
+_LOOKUP_STEPS = 4  # a traced term of no more operations than this is as fast as a lookup
 
 
 class Tables(NamedTuple):
@@ -105,11 +105,18 @@ class _ByRank(nn.Module):
 
     def __init__(self, axes: list[Tensor], table: Factor) -> None:
         super().__init__()
-        self.lookup, self.count = table.log_potential, len(axes)
+        self.lookup, self.are_ranks = (
+            table.log_potential,
+            [axis.equal(torch.arange(len(axis))) for axis in axes],
+        )
         for i, axis in enumerate(axes):
             self.register_buffer(f"borders{i}", (axis[1:] + axis[:-1]) / 2)
 
     def forward(self, *arguments: Tensor) -> Tensor:
-        pairs = zip(arguments, self.buffers(recurse=False), strict=False)
-        codes = [torch.bucketize(x.contiguous(), borders).to(x.dtype) for x, borders in pairs]
-        return self.lookup(*codes, *arguments[self.count :])
+        codes = [
+            x if is_rank else torch.bucketize(x.contiguous(), borders).to(x.dtype)
+            for x, is_rank, borders in zip(
+                arguments, self.are_ranks, self.buffers(recurse=False), strict=False
+            )
+        ]
+        return self.lookup(*codes, *arguments[len(codes) :])

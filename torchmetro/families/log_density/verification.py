@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...data.noise import generator
 from ...models.base import Model
-from ...models.tracing import Trace, Untraceable, fingerprint
+from ...models.tracing import Trace, Untraceable
+from ...models.tracing.fingerprint import fingerprint
 from ...simulation.search import first_guess, locate, surroundings
 from ...simulation.target import Target
 from ..factor_graph import FactorGraph
@@ -32,7 +33,7 @@ class Witness:
         answers, found = self._ask(box)
         return found == self._fingerprint and torch.allclose(answers, self._answers, 1e-14, 0, True)
 
-    def _ask(self, box: Model) -> tuple[Tensor, str]:
+    def _ask(self, box: Model) -> tuple[Tensor, bytes]:
         answers, found = fingerprint(box.unchecked_log_prob, self._rows.to(box.device))
         return answers.cpu(), found
 

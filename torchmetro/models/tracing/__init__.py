@@ -18,9 +18,8 @@ from .expressions import FLOAT, SQUARE, Expressions, Untraceable
 from .program import compile_factors
 from .recorder import record
 from .terms import split_into_terms
-from .watching import fingerprint
 
-__all__ = ["Trace", "Untraceable", "fingerprint", "trace"]
+__all__ = ["Trace", "Untraceable", "trace"]
 
 
 class Trace(NamedTuple):
