@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from torchmetro.data.noise import Draws
+from torchmetro.data.noise import Draws, Noise
 from torchmetro.models.support import states
 from torchmetro.proposals import decisions
 from torchmetro.sampler import engine
@@ -87,20 +87,20 @@ def all_rows(model):
     return x[mass > 0], mass[mass > 0]
 
 
-def joint_law(sampler, extra=()):
-    """(x, knockoffs, probability) of every branch. `extra` adds to DECISIONS."""
+def joint_law(sampler, extra=(), copies=1):
+    """(x, copies side by side, probability) of every branch. `extra` adds to DECISIONS."""
     tree = sampler._engine.tree
-    free = np.isin(np.arange(len(tree.members)), tree.elimination.order).reshape(tree.copies, -1)
+    free = np.isin(np.arange(len(tree.members)), tree.elimination.order).reshape(tree.replicas, -1)
     # Patterns that hold the same units are swept alike, so one stands for them all.
     _, patterns, counts = np.unique(free, axis=0, return_index=True, return_counts=True)
     branches = []
     for pattern, count in zip(patterns.tolist(), counts.tolist(), strict=True):
-        x, knockoffs, mass = _branches(sampler, pattern, [*DECISIONS, *extra])
-        branches.append((x, knockoffs, mass * count / tree.copies))
+        x, knockoffs, mass = _branches(sampler, pattern, [*DECISIONS, *extra], copies)
+        branches.append((x, knockoffs, mass * count / tree.replicas))
     return tuple(map(torch.cat, zip(*branches, strict=True)))
 
 
-def _branches(sampler, pattern, laws):
+def _branches(sampler, pattern, laws, copies=1):
     script = _Script(sampler.model.p, pattern)
     x, mass = all_rows(sampler.model)
     with ExitStack() as stack:
@@ -112,7 +112,7 @@ def _branches(sampler, pattern, laws):
             stack.enter_context(patch.object(module, name, forced))
         while True:
             script.open, script.open_law = None, []
-            knockoffs = sampler.sample(x, seed=0)
+            knockoffs = torch.cat(sampler.sample_copies(x, copies, seed=0), 1)
             if script.open is None:
                 return x, knockoffs, mass
             law = torch.zeros(len(x), max(part.shape[1] for _, part in script.open_law), dtype=torch.float64)
@@ -124,24 +124,39 @@ def _branches(sampler, pattern, laws):
             script.outcomes[script.open] = outcomes.double()
 
 
+def hidden_law(sampler, copies=1):
+    """The joint law, with the hidden draws sent through the decisions that the enumeration scripts."""
+
+    def uniform(noise, count, dtype):
+        return Draws(noise, sampler.model.p, 1, dtype).uniform(str(noise.seed), torch.arange(count))
+
+    with patch.object(Noise, "uniform", uniform):
+        return _branches(sampler, 0, DECISIONS, copies)
+
+
 def law_swap_error(x, knockoffs, mass, groups=None):
-    """The largest change in the probability of a pair when one column, or one group, is swapped."""
+    """The largest change in probability when a column, or a group, is swapped with one of its copies.
+
+    Such swaps generate every permutation of the versions of every column.
+    """
     labels = list(range(x.shape[1]) if groups is None else groups)
     values, codes = np.unique(torch.cat([x, knockoffs], 1).numpy(), return_inverse=True)
-    assert len(values) ** (2 * len(labels)) < 2**63
-    first, second = np.split(codes.reshape(len(x), -1), 2, 1)
-    place = len(values) ** np.arange(2 * len(labels))
+    versions = codes.reshape(len(x), -1, len(labels))
+    assert len(values) ** versions[0].size < 2**63
+    place = len(values) ** np.arange(versions[0].size)
     worst = abs(float(mass.sum()) - 1)
-    for label in set(labels):
-        swap = np.array([one == label for one in labels])
-        swapped = np.hstack([np.where(swap, second, first), np.where(swap, first, second)])
-        _, pair = np.unique(np.vstack([np.hstack([first, second]), swapped]) @ place, return_inverse=True)
+    for label, copy in itertools.product(set(labels), range(1, versions.shape[1])):
+        swap, swapped = np.array([one == label for one in labels]), versions.copy()
+        swapped[:, 0, swap], swapped[:, copy, swap] = versions[:, copy, swap], versions[:, 0, swap]
+        _, pair = np.unique(
+            np.vstack([versions, swapped]).reshape(2 * len(x), -1) @ place, return_inverse=True
+        )
         worst = max(worst, np.abs(np.bincount(pair, np.concatenate([mass, -mass]))).max())
     return worst
 
 
-def swap_error(sampler, extra=()):
+def swap_error(sampler, extra=(), copies=1):
     """`law_swap_error` of a sampler, which must also move something: copying X passes any swap test."""
-    x, knockoffs, mass = joint_law(sampler, extra)
-    assert float(mass @ (x != knockoffs).any(1).double()) > 1e-3
+    x, knockoffs, mass = joint_law(sampler, extra, copies)
+    assert float(mass @ (x.repeat(1, copies) != knockoffs).any(1).double()) > 1e-3
     return law_swap_error(x, knockoffs, mass, sampler.groups)

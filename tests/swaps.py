@@ -1,5 +1,6 @@
 """A statistical test of pairwise exchangeability, and samplers broken on purpose to show its power."""
 
+import itertools
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -38,6 +39,14 @@ def swap_z(X, Xk, groups=None):
         )
         scores.append((gap / squares.clamp_min(1e-6).sqrt()).masked_fill(~together, 0))
     return max(float(score.abs().max()) for score in scores)
+
+
+def copies_z(X, copies, groups=None):
+    """`swap_z` for each pair of versions, and how unlike two versions' ties to a third are."""
+    versions = torch.as_tensor(np.stack([np.asarray(table, dtype=float) for table in (X, *copies)]))
+    pairs = [swap_z(*pair, groups) for pair in itertools.combinations(versions, 2)]
+    first, second, third = (versions[:3] > versions.flatten(0, 1).median(0).values).double() - 0.5
+    return max(*pairs, float(_z(first - second, third).abs().max()))
 
 
 def _z(odd, even):

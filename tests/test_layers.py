@@ -140,7 +140,7 @@ def test_a_family_makes_its_own_engine():
         width = cells = held_share = 0
 
         def draw(self, x, noise):
-            return noise.normal(x.shape[1], x.dtype).T
+            return noise.normal(x.shape[1], x.dtype).T[None]
 
         def row_bytes(self, itemsize):
             return 100

@@ -6,26 +6,18 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
-from enumeration import DECISIONS, EXACT, _branches, law_swap_error
+from enumeration import EXACT, hidden_law, law_swap_error
 from hidden_models import MODELS, chain, hidden_markov
 from swaps import LIMIT, swap_z
 
 from torchmetro import HiddenMarkov, Mixture, StudentT
-from torchmetro.data.noise import Draws, Noise
 from torchmetro.families.hidden import categorical
 from torchmetro.proposals import SCIP, CovarianceGuided, MultipleTry
 from torchmetro.sampler import Metro
 
 
 def enumerated(model, proposal=None, **options):
-    """The joint law, with the hidden draws sent through the decisions that the enumeration scripts."""
-
-    def uniform(noise, count, dtype):
-        return Draws(noise, model.p, 1, dtype).uniform(str(noise.seed), torch.arange(count))
-
-    sampler = Metro(model, proposal, **options)
-    with patch.object(Noise, "uniform", uniform):
-        return _branches(sampler, 0, DECISIONS)
+    return hidden_law(Metro(model, proposal, **options))
 
 
 @contextmanager
@@ -55,7 +47,7 @@ FINITE = {
 @pytest.mark.parametrize("name", FINITE)
 @pytest.mark.parametrize(
     ("groups", "fixed"),
-    [(None, []), (None, [1]), ("aabb", []), ("abab", []), ("aaab", [1])],
+    [(None, []), (None, [1]), ("aabb", []), ("abab", []), ("aaab", [1]), ("abaa", []), ("abaa", [2])],
 )
 def test_enumerated_law_is_exchangeable(name, groups, fixed):
     model, proposal = FINITE[name]

@@ -311,7 +311,7 @@ def test_bits_do_not_depend_on_the_block_and_nothing_is_read_on_the_host(groups)
     sampler = tm.Metro(model, twin, groups=groups)
     for start, stop in [(0, 1), (1, 18), (18, len(x))]:
         assert torch.equal(sampler.sample(x[start:stop], seed=0, first_row=start), whole[start:stop])
-    assert sampler._engine.draw(x.to("meta"), Noise.for_rows(0, 0, len(x), "meta")).shape == x.shape
+    assert sampler._engine.draw(x.to("meta"), Noise.for_rows(0, 0, len(x), "meta")).shape == (1, *x.shape)
 
 
 def test_sparse_product_with_empty_and_long_lines():

@@ -102,15 +102,15 @@ def normal_from_keys(keys: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Draws:
-    """Noise for a sweep, whose rows may stand side by side in several copies of the variables.
+    """Noise for a sweep, whose rows may stand side by side in several replicas of the variables.
 
-    With `copies` copies, row r of copy c is row `c * rows + r` of `noise`, and variable j of copy c is
+    With `replicas` replicas, row r of replica c is row `c * rows + r` of `noise`, and variable j of copy c is
     addressed as `c * p + j`.
     """
 
-    def __init__(self, noise: Noise, p: int, copies: int, dtype: torch.dtype) -> None:
+    def __init__(self, noise: Noise, p: int, replicas: int, dtype: torch.dtype) -> None:
         self._noise, self._p, self._dtype = noise, p, dtype
-        self._row_keys = noise.row_keys().view(copies, -1)
+        self._row_keys = noise.row_keys().view(replicas, -1)
         self._slot_keys: dict[str, Tensor] = {}
 
     def uniform(self, purpose: str, columns: Tensor) -> Tensor:

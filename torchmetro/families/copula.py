@@ -127,7 +127,7 @@ class Warped(HiddenModel):
         self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
     ) -> Tensor:
         moved = inner[0](hidden, noise)
-        return torch.where(moved == hidden, x, self._restore(moved).to(x.dtype))
+        return torch.where(moved == hidden, x, self._restore(moved.flatten(0, 1)).view_as(moved).to(x.dtype))
 
     def row_bytes(self) -> int:
         return 8 * (4 * self.p + 12 * len(self.warp.columns))

@@ -17,7 +17,7 @@ from ..models.engine import Engine, EngineRequest
 from ..proposals import decisions
 
 Draw = Callable[[Tensor, Noise], Tensor]
-_GIVEN = " given the hidden variables"
+GIVEN = " given the hidden variables"
 
 
 class HiddenModel(Model):
@@ -29,7 +29,7 @@ class HiddenModel(Model):
         return tuple(inner.refresh() for inner in self.inner_models())
 
     def make_engine(self, request: EngineRequest) -> Engine:
-        return HiddenEngine(self, [inner.make_engine(request) for inner in self.inner_models()], request.held)
+        return HiddenEngine(self, [inner.make_engine(request) for inner in self.inner_models()], request)
 
     def inner_models(self) -> Sequence[Model]:
         """The simpler models, over the same p columns, whose knockoffs `knockoffs_given` needs."""
@@ -42,11 +42,11 @@ class HiddenModel(Model):
     def knockoffs_given(
         self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
     ) -> Tensor:
-        """Knockoffs of x given `hidden`. `inner` draws them for each inner model, keeping `held` columns."""
+        """(copies, n, p) knockoffs of x given `hidden`. `inner` draws each inner model's, keeping `held`."""
         raise NotImplementedError
 
     def row_bytes(self) -> int:
-        """The working memory for one row, beside that of the inner samplers."""
+        """The working memory for one row and copy, beside that of the inner samplers."""
         raise NotImplementedError
 
     def graph_edges(self) -> np.ndarray:
@@ -57,8 +57,9 @@ class HiddenModel(Model):
 class HiddenEngine:
     """Draws the hidden variables given each row, then knockoffs given those."""
 
-    def __init__(self, model: HiddenModel, inner: Sequence[Engine], held: np.ndarray) -> None:
-        self._model, self._inner, self._held = model, inner, torch.tensor(held)
+    def __init__(self, model: HiddenModel, inner: Sequence[Engine], request: EngineRequest) -> None:
+        self._model, self._inner, self._held = model, inner, torch.tensor(request.held)
+        self._copies = request.copies
         self.width = max(engine.width for engine in inner)
         self.cells = max(engine.cells for engine in inner)
         self.held_share = max(engine.held_share for engine in inner)
@@ -71,11 +72,11 @@ class HiddenEngine:
 
     def row_bytes(self, itemsize: int) -> int:
         # A family may hand its inner engines float64 whatever it was given.
-        return self._model.row_bytes() + max(engine.row_bytes(8) for engine in self._inner)
+        return self._copies * self._model.row_bytes() + max(engine.row_bytes(8) for engine in self._inner)
 
     def describe(self) -> str:
-        inner = dict.fromkeys(engine.describe().removesuffix(_GIVEN) for engine in self._inner)
-        return " or ".join(inner) + _GIVEN
+        inner = dict.fromkeys(engine.describe().removesuffix(GIVEN) for engine in self._inner)
+        return " or ".join(inner) + GIVEN
 
 
 def categorical(weights: Tensor, uniform: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def complete(
     correlation: Entries,
     edges: np.ndarray,
     p: int,
-    copies: int,
+    replicas: int,
     units: Sequence[list[int]],
     later: np.ndarray,
 ) -> Completion:
@@ -44,7 +44,7 @@ def complete(
     free = np.array([column for unit in units for column in unit])
     bags = [[column for v in row if v >= 0 for column in units[v]] for row in later.tolist()]
     graph = sparse(1.0, edges, edges[:, ::-1], (p, p))
-    held = _held_regressors(graph, copies, units, later)
+    held = _held_regressors(graph, replicas, units, later)
     regressors = bags if held is None else [[*a, *b] for a, b in zip(held, bags, strict=True)]
     by_bag = _by_shape([[*a, *b] for a, b in zip(regressors, units, strict=True)], list(map(len, units)))
     around = _neighbourhoods(graph) if held is None else []
@@ -53,25 +53,25 @@ def complete(
     for ridge in _RIDGES:
         entries = _shrunk(known, ridge)
         try:
-            factor = _innovations(entries, by_bag, p * copies)
+            factor = _innovations(entries, by_bag, p * replicas)
             local = _local_precision(entries, around, graph) if held is None else None
         except np.linalg.LinAlgError:
             continue
         precision = (factor.T @ factor).tocsr()[free]
-        return Completion(precision if local is None else _blend(local, precision, free, copies), entries)
+        return Completion(precision if local is None else _blend(local, precision, free, replicas), entries)
     raise ValueError(
         "The covariance is indefinite on the model's graph. Pass a positive definite covariance."
     )
 
 
 def _held_regressors(
-    graph: Any, copies: int, units: Sequence[list[int]], later: np.ndarray
+    graph: Any, replicas: int, units: Sequence[list[int]], later: np.ndarray
 ) -> list[set[int]] | None:
     """The held neighbours of each unit and of the units below it in the tree; None if they are too many."""
     p = graph.shape[0]
     free = {column for unit in units for column in unit}
     held: list[set[int]] = [set() for _ in units]
-    if len(free) == p * copies:
+    if len(free) == p * replicas:
         return held
     starts, neighbours = graph.indptr.tolist(), graph.indices.tolist()
     for unit, row, found in zip(units, later.tolist(), held, strict=True):
@@ -146,11 +146,11 @@ def _local_precision(entries: Entries, around: Regressions, graph: Any) -> Any:
     return links.tocsr() + diagonal(1 - explained)
 
 
-def _blend(local: Any, marginal: Any, free: np.ndarray, copies: int) -> Any:
+def _blend(local: Any, marginal: Any, free: np.ndarray, replicas: int) -> Any:
     """`local`, mixed with as little as makes it definite of the completion that ignores held columns."""
     from scipy.sparse import block_diag, csr_array
 
-    rows = csr_array(block_diag([local] * copies))[free]
+    rows = csr_array(block_diag([local] * replicas))[free]
     for share in (0, 0.01, 0.03, 0.1, 0.3):
         blended = (1 - share) * rows + share * marginal
         if sparse_cholesky(blended[:, free]) is not None:

@@ -69,9 +69,14 @@ def s_vector(
 
 
 def solve(
-    covariance: Any, precision: Any, method: str, groups: Iterable[Hashable] | None, solver: str
+    covariance: Any,
+    precision: Any,
+    method: str,
+    groups: Iterable[Hashable] | None,
+    solver: str,
+    copies: int = 1,
 ) -> tuple[Any, np.ndarray]:
-    """The sparse S and the variances, from a user's arguments."""
+    """The sparse S and the variances, from a user's arguments. M copies need S <= (M + 1) / M covariance."""
     if (covariance is None) == (precision is None):
         raise ValueError("Pass either covariance or precision, and not both.")
     if not isinstance(method, str) or method not in METHODS:
@@ -96,19 +101,21 @@ def solve(
         colour = blocks.map(np.linalg.cholesky, _covariance_within(scaled, blocks))
         white = congruent(scaled, colour)
     colour = diagonal(scale) @ colour
-    root = colour @ white_root(white, blocks, method, solver=solver)
-    matrix = root @ root.T
+    root = colour @ white_root(white, blocks, method, solver=solver, copies=copies)
+    matrix = root @ root.T * ((copies + 1) / (2 * copies))
     return ((matrix + matrix.T) / 2).tocsr(), (colour * colour).sum(1)
 
 
-def white_root(precision: Any, blocks: Blocks, method: str, gap: float = _GAP, solver: str = "newton") -> Any:
+def white_root(
+    precision: Any, blocks: Blocks, method: str, gap: float = _GAP, solver: str = "newton", copies: int = 1
+) -> Any:
     """A sparse B with S = B B', for variables that are uncorrelated and of variance 1 within each group.
 
     A group's canonical variables are uncorrelated given the other groups too, so they need no cross terms.
     """
     rotation = blocks.map(lambda stack: np.linalg.eigh(stack)[1], entries_of(precision))
     canonical = congruent(precision, rotation)
-    s = newton(canonical, method, gap) if solver == "newton" else reference(canonical, method)
+    s = newton(canonical, method, gap, copies) if solver == "newton" else reference(canonical, method)
     # A margin for the rounding in the precision, which grows with its size.
     s *= 1 - np.clip(1e-15 * canonical.diagonal().max(), 1e-8, 1e-2)
     return rotation @ diagonal(np.sqrt(s))

@@ -1,6 +1,7 @@
 """The four s-vectors of a correlation matrix, from its inverse. Every iterate is strictly feasible."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ class _Point(NamedTuple):
     slack: Slack
 
 
-def newton(precision: Any, method: str, gap: float) -> np.ndarray:
-    """s by Newton's method. The SDP's mean s is within about `gap` of the optimum."""
+def newton(precision: Any, method: str, gap: float, copies: int = 1) -> np.ndarray:
+    """s by Newton's method. The SDP's mean s is within about `gap` of the optimum.
+
+    In the entropy, log(s) counts once for each of the `copies`.
+    """
     feasible = constraint(precision)
     if method == "equi":
         return _equicorrelated(precision, feasible)
@@ -31,7 +35,8 @@ def newton(precision: Any, method: str, gap: float) -> np.ndarray:
     assert slack is not None
     if method == "sdp":
         return _sdp(feasible, _Point(s, slack), gap)
-    value, direction = (_entropy, _entropy_step) if method == "maxent" else (_variance, _variance_step)
+    entropy = partial(_entropy, copies=copies), partial(_entropy_step, copies=copies)
+    value, direction = entropy if method == "maxent" else (_variance, _variance_step)
     point = _Point(s, slack)
     for _ in range(_MAX_STEPS):
         gradient, step = direction(point)
@@ -99,13 +104,13 @@ def _equicorrelated(precision: Any, feasible: Constraint) -> np.ndarray:
     return low * ones
 
 
-def _entropy(point: _Point) -> float:
-    return point.slack.barrier - float(np.log(point.s).sum())
+def _entropy(point: _Point, copies: int = 1) -> float:
+    return point.slack.barrier - copies * float(np.log(point.s).sum())
 
 
-def _entropy_step(point: _Point) -> tuple[np.ndarray, np.ndarray]:
-    gradient = point.slack.gradient - 1
-    return gradient, point.slack.solve(np.ones_like(gradient), -gradient)
+def _entropy_step(point: _Point, copies: int) -> tuple[np.ndarray, np.ndarray]:
+    gradient = point.slack.gradient - copies
+    return gradient, point.slack.solve(np.full_like(gradient, copies), -gradient)
 
 
 def _variance(point: _Point) -> float:

@@ -1,5 +1,7 @@
 """The contract between `Metro` and whatever draws a model's knockoffs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +19,7 @@ class Engine(Protocol):
     held_share: float  # of the entries, held as separators
 
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
-        """A new (n, p) tensor like x. A row's result depends on that row and its own noise alone."""
+        """New (copies, n, p) knockoffs of x. A row's result depends on that row and its own noise alone."""
 
     def row_bytes(self, itemsize: int) -> int:
         """The working memory for one row."""
@@ -32,4 +34,9 @@ class EngineRequest(NamedTuple):
     proposal: object  # the user's, or None
     groups: np.ndarray  # (p,) group numbers
     held: np.ndarray  # (p,) mask of the fixed columns
-    sweep: Callable[[Any], Engine]  # the ordinary engine of a model, under these options
+    copies: int  # how many jointly exchangeable knockoffs a row gets
+    plan: Callable[[Any, EngineRequest], Engine]
+
+    def sweep(self, model: Any) -> Engine:
+        """The ordinary engine of a model, under these options."""
+        return self.plan(model, self)

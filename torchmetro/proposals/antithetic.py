@@ -70,19 +70,20 @@ class _Mirroring(Kernel):
     """For lattices that run upward from the observed value and then upward from the lowest."""
 
     uniforms = 2
+    redraws = False
     strength: Tensor
 
     def tune(self, tree: JunctionTree, strength: float | None, search: StrengthSearch | None) -> None:
-        self.copies, self.search = tree.copies, search
+        self.replicas, self.search = tree.replicas, search
         first = search.strength if search else np.full(tree.model.p, strength)
-        self.keep("strength", np.tile(first, self.copies))
+        self.keep("strength", np.tile(first, self.replicas))
 
     def rows_wanted(self) -> int:
         return self.search.rows_wanted if self.search else 0
 
     def adapt(self, iteration: int, pilot: Tensor, knockoffs: Tensor) -> None:
         if self.search:
-            self.keep("strength", np.tile(self.search.adapt(iteration, pilot, knockoffs), self.copies))
+            self.keep("strength", np.tile(self.search.adapt(iteration, pilot, knockoffs), self.replicas))
 
     def extras(self, columns: Tensor, values: Tensor) -> tuple[Tensor, ...]:
         strength = self.strength[columns]

@@ -1,8 +1,8 @@
 """The contract between the sweep and a proposal.
 
 A *unit* is what one step moves: a variable, or a group. A *column* is a variable. When the graph is cut,
-the sweep runs on `copies` copies of the variables, one for each choice of separators: column `c * p + j` is
-variable j in copy c, and units are numbered likewise. Rows are always the last axis.
+the sweep runs on several *replicas* of the variables, one for each choice of separators: column `c * p + j`
+is variable j in replica c, and units are numbered likewise. Rows are always the last axis.
 
 A row's result must not depend on which rows stand beside it, to the last bit. So kernels use elementwise
 operations, `gather`, `cumsum` and `decisions.total`, and never `sum` or a matrix product, whose rounding
@@ -32,7 +32,7 @@ class JunctionTree:
     """All that a proposal may tune itself on. The rows to be sampled are not part of it."""
 
     model: Model
-    copies: int
+    replicas: int
     members: np.ndarray  # (units, largest group): the columns of each unit, padded with -1
     elimination: Elimination  # over units; those that it leaves out are held fixed
     kinds: np.ndarray  # (units,): units of one kind have the same supports, in the same order
@@ -94,6 +94,7 @@ class Kernel(nn.Module):
 
     uniforms = 1  # random numbers that a step uses
     footprint = 8  # numbers per column and row that `begin` holds at once
+    redraws = False  # whether it draws a point by its weight, and so can draw several copies at once
     spans_support = False  # whether the lattice is the whole of a finite support, with no log-weights
 
     def __init__(self, units: np.ndarray, size: int) -> None:

@@ -41,7 +41,7 @@ class Coordinates(nn.Module):
         table = np.tile([-math.inf, math.inf, 0, 0, 1, -1], (model.p, 1))
         for support, variables in supports.items():
             table[variables] = _describe(support, uneven)
-        *floats, listing = torch.from_numpy(np.tile(table, (tree.copies, 1)).T.copy())
+        *floats, listing = torch.from_numpy(np.tile(table, (tree.replicas, 1)).T.copy())
         for name, values in zip(("low", "high", "discrete", "origin", "gap"), floats, strict=True):
             self.register_buffer(name, values[:, None])
         longest = max((len(s.values) for s in uneven), default=0)
@@ -57,7 +57,7 @@ class Coordinates(nn.Module):
         values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
         if values.shape not in ((), (tree.model.p,)):
             raise ValueError(f"{name} has shape {tuple(values.shape)}. Give one number, or one per variable.")
-        return values.expand(tree.model.p).repeat(tree.copies)
+        return values.expand(tree.model.p).repeat(tree.replicas)
 
     def spread(self, tree: JunctionTree) -> Tensor:
         """Each column's standard deviation given the others, in coordinates."""
@@ -65,7 +65,7 @@ class Coordinates(nn.Module):
             (s.high - s.low) / max(s.size - 1, 1) if isinstance(s, Finite) else 1 for s in tree.model.support
         ]
         gap = torch.tensor(gaps, dtype=torch.float64)
-        return (tree.model.tuning_scales().conditional_sd / gap.where(gap > 0, 1)).repeat(tree.copies)
+        return (tree.model.tuning_scales().conditional_sd / gap.where(gap > 0, 1)).repeat(tree.replicas)
 
     def of(self, values: Tensor, columns: Tensor) -> Tensor:
         """The coordinates of (len(columns), rows) values. May return `values` itself."""

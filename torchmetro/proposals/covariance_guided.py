@@ -68,7 +68,7 @@ class CovarianceGuided(Proposal):
         return 2
 
     def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
-        model, order, copies = tree.model, tree.elimination.order, tree.copies
+        model, order, replicas = tree.model, tree.elimination.order, tree.replicas
         if len(units) != len(order):
             raise ValueError(
                 "CovarianceGuided proposes a whole row. It cannot share it with another proposal."
@@ -77,7 +77,7 @@ class CovarianceGuided(Proposal):
             return []
         mean, sd, correlation = self._moments(model)
         # Discrete columns lead their group, so that the real ones can follow wherever rounding took them.
-        real = [isinstance(support, Real) for support in model.support] * copies
+        real = [isinstance(support, Real) for support in model.support] * replicas
         members = [
             sorted((j for j in row if j >= 0), key=real.__getitem__) for row in tree.members[order].tolist()
         ]
@@ -85,13 +85,13 @@ class CovarianceGuided(Proposal):
         rank = np.full(len(tree.members) + 1, -1)
         rank[order] = np.arange(len(order))
         later = rank[tree.elimination.later[order]]
-        completion = complete(correlation, model.graph_edges(), model.p, copies, members, later)
+        completion = complete(correlation, model.graph_edges(), model.p, replicas, members, later)
 
-        sd, inverse_sd = np.tile(sd, copies), np.tile(_reciprocal(sd), copies)
-        s = self.s if isinstance(self.s, str) else (np.tile(self.s, copies) * inverse_sd**2)[free]
+        sd, inverse_sd = np.tile(sd, replicas), np.tile(_reciprocal(sd), replicas)
+        s = self.s if isinstance(self.s, str) else (np.tile(self.s, replicas) * inverse_sd**2)[free]
         steps = factor_steps(completion, free, np.repeat(rank[order], list(map(len, members))), s)
         steps = Steps(diagonal(sd[free]) @ steps.root, steps.mixing, steps.pull @ diagonal(inverse_sd))
-        return [GuidedKernel(tree, free, np.tile(mean, copies), steps, self.gamma)]
+        return [GuidedKernel(tree, free, np.tile(mean, replicas), steps, self.gamma)]
 
     def _moments(self, model: Model) -> tuple[np.ndarray, np.ndarray, Entries]:
         """The mean, the standard deviations and the correlations."""

@@ -45,6 +45,8 @@ def count_states(supports: tuple[Support, ...]) -> float:
 class RedrawKernel(Kernel):
     """Draws a lattice point by its weight. Exact if each point would give rise to the same lattice."""
 
+    redraws = True
+
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
         choice = decisions.pick(step.observed, step.uniforms[0])
         return choice, decisions.take(step.table, choice).div_(decisions.total(step.table))

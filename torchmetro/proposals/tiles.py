@@ -36,8 +36,8 @@ class TileKernel(RedrawKernel):
         pilot, low, high = model.pilot(), coords.low[: model.p, 0], coords.high[: model.p, 0]
         if self.real:
             centre, bend = _fit_warp(pilot, low, high)
-            self.keep("centre", centre.repeat(tree.copies))
-            self.keep("bend", bend.repeat(tree.copies))
+            self.keep("centre", centre.repeat(tree.replicas))
+            self.keep("bend", bend.repeat(tree.replicas))
             pilot, low, high = (((values - centre) / bend).asinh() for values in (pilot, low, high))
         else:
             pilot, high = coords.of(pilot.T, torch.arange(model.p)).T, high + 1
@@ -54,8 +54,8 @@ class TileKernel(RedrawKernel):
             spacing = spacing.minimum(((high - low) / size).ceil()).round().clamp_min(1)
         # The middle tile is moved inward rather than waste points beyond an end of the support.
         border = (middle - size * spacing / 2).minimum(high - size * spacing).maximum(low)
-        self.keep("spacing", spacing.repeat(tree.copies))
-        self.keep("border", (border if self.real else border.round() - 0.5).repeat(tree.copies))
+        self.keep("spacing", spacing.repeat(tree.replicas))
+        self.keep("border", (border if self.real else border.round() - 0.5).repeat(tree.replicas))
 
     def lattice(self, state: Tensor, columns: Tensor) -> Lattice:
         observed, spacing = self.coords.of(state.index_select(0, columns), columns), self.spacing[columns]

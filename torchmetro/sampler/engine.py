@@ -45,11 +45,16 @@ class _Placed:
 
 
 class SweepEngine:
-    def __init__(self, layout: Layout, budget: int, fuse: bool) -> None:
+    def __init__(self, layout: Layout, budget: int, fuse: bool, copies: int) -> None:
+        self.copies = copies
         self.tree, self.budget, self.held_share = layout.tree, budget, layout.held_share
         self.kernels = [
             kernel for proposal, units in layout.assignment for kernel in proposal.bind(self.tree, units)
         ]
+        if copies > 1 and not all(kernel.redraws for kernel in self.kernels):
+            raise ValueError(
+                "Several copies need a proposal that draws afresh, such as SCIP. Leave `proposal` out."
+            )
         self.plan = Plan(self.tree, self.kernels, density_terms(self.tree))
         self._names = " and ".join(dict.fromkeys(repr(proposal) for proposal, _ in layout.assignment))
         self._placed: dict[tuple[torch.device, torch.dtype], _Placed] = {}
@@ -57,14 +62,14 @@ class SweepEngine:
         cells = self.plan.cells[self.tree.elimination.order]
         self.width = self.tree.elimination.width
         self.cells = int(cells.max(initial=0))
-        self.total_cells = float(cells.sum()) / self.tree.copies
-        per_column = ROW_COPIES + max((kernel.footprint for kernel in self.kernels), default=0)
+        self.total_cells = float(cells.sum()) / self.tree.replicas
+        per_column = ROW_COPIES * copies + max((kernel.footprint for kernel in self.kernels), default=0)
         tables = layout.table_cells(self.plan.sizes[:-1].astype(float))
         self._row_numbers = int(tables + per_column * self.tree.model.p)
         self.black_box, self.fuse = self.tree.model.factorise() is None, False
         self._tune()
         # A black box's queries cost far more than the steps that compiling would speed up.
-        self.fuse = fuse and not self.black_box
+        self.fuse = fuse and not self.black_box and copies == 1
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_placed": {}}
@@ -81,20 +86,21 @@ class SweepEngine:
         influence = influences(self.tree.model) if all(k.spans_support for k in self.kernels) else None
         if influence is None:
             return np.inf
-        per_unit = np.append(np.tile(influence, self.tree.copies), 0)[self.tree.members].sum(1)
+        per_unit = np.append(np.tile(influence, self.tree.replicas), 0)[self.tree.members].sum(1)
         return float(np.append(per_unit, 0)[self.plan.bags].sum(1).max())
 
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
         rows = self.budget // self.row_bytes(x.element_size())
         if x.device.type == "cpu":
-            per_copy = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
-            rows = min(rows, self.tree.copies * int(per_copy))
-        linear = self.log_range <= 1.25 * REACH[x.dtype]
-        knockoffs = torch.empty_like(x, memory_format=torch.contiguous_format)
+            per_replica = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
+            rows = min(rows, self.tree.replicas * int(per_replica))
+        # The product of several copies' probabilities would underflow as a weight.
+        linear = self.copies == 1 and self.log_range <= 1.25 * REACH[x.dtype]
+        knockoffs = x.new_empty(self.copies, *x.shape)
         # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
         with torch.inference_mode(not self.black_box), torch.no_grad():
             for block in even_blocks(len(x), rows):
-                knockoffs[block] = self._draw_block(x[block], noise.take(block), linear)
+                knockoffs[:, block] = self._draw_block(x[block], noise.take(block), linear)
         return knockoffs
 
     def _draw_block(self, x: Tensor, noise: Noise, linear: bool) -> Tensor:
@@ -103,29 +109,29 @@ class SweepEngine:
             return knockoffs
         failed = (~root_sums.isfinite()).nonzero()[:, 0]
         if linear and len(failed):
-            knockoffs[failed], root_sums = self._sweep(x[failed], noise.take(failed), Logarithms)
+            knockoffs[:, failed], root_sums = self._sweep(x[failed], noise.take(failed), Logarithms)
             failed = failed[~root_sums.isfinite()]
         if len(failed):
             raise self._explain(x[failed[:1]], noise.take(failed[:1]))
         return knockoffs
 
     def _sweep(self, x: Tensor, noise: Noise, algebra: Algebra, watch: Any = None) -> tuple[Tensor, Tensor]:
-        copies, p = self.tree.copies, x.shape[1]
+        replicas, p = self.tree.replicas, x.shape[1]
         slots = None
-        if copies > 1 or self.fuse:
-            sources, slots = group_by_pattern(_patterns(noise, copies), copies, few_shapes=self.fuse)
+        if replicas > 1 or self.fuse:
+            sources, slots = group_by_pattern(_patterns(noise, replicas), replicas, few_shapes=self.fuse)
             noise, slots = noise.take(sources), slots.to(x.device, non_blocking=True)
             x = x.index_select(0, sources.to(x.device, non_blocking=True))
-        columns = torch.stack([part.T for part in x.chunk(copies)]).view(copies * p, -1)
+        columns = torch.stack([part.T for part in x.chunk(replicas)]).view(replicas * p, -1)
 
         placed = self._place(x.device, x.dtype)
-        sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, copies, x.dtype), placed.fuser)
+        sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, replicas, x.dtype), placed.fuser)
         sweep.watch = watch
-        knockoffs, root_sums = sweep.run(self._stages(placed, columns), copies)
+        knockoffs, root_sums = sweep.run(self._stages(placed, columns), replicas, self.copies)
         if slots is None:
-            return knockoffs.T, root_sums[0]
-        by_row = knockoffs.view(copies, p, -1).transpose(1, 2).contiguous().view(-1, p)
-        return by_row.index_select(0, slots), root_sums.view(-1)[slots]
+            return knockoffs.mT, root_sums[0]
+        by_row = knockoffs.view(self.copies, replicas, p, -1).mT.contiguous().view(self.copies, -1, p)
+        return by_row.index_select(1, slots), root_sums.view(-1)[slots]
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> _Placed:
         if (device, dtype) not in self._placed:
@@ -182,7 +188,7 @@ class SweepEngine:
             coarse = bool((pilot.std(0) >= 1e-3 * pilot.mean(0).abs()).all())
             noise = Noise.for_rows(0, 0, len(pilot), model.device).child("tuning", iteration)
             x = model.as_floats(pilot.to(model.device, torch.float32 if coarse else None))
-            knockoffs = self.draw(x, noise)
+            knockoffs = self.draw(x, noise)[0]
             for kernel in adapting:
                 kernel.adapt(iteration, pilot, knockoffs.to(pilot))
             self._placed.clear()
@@ -194,21 +200,21 @@ def even_blocks(count: int, most: int) -> list[slice]:
     return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]
 
 
-def _patterns(noise: Noise, copies: int) -> Tensor:
+def _patterns(noise: Noise, replicas: int) -> Tensor:
     """Each row's separator pattern. It depends on no value in the table.
 
-    Each run of `copies` positions takes every pattern once, from a random start, so the copies fill evenly.
+    Each run of `replicas` positions takes every pattern once, from a random start, so that they fill evenly.
     """
-    runs = Noise(noise.seed, noise.positions // copies, torch.device("cpu")).child("separators")
-    return (noise.positions + (runs.row_keys() >> 32)) % copies
+    runs = Noise(noise.seed, noise.positions // replicas, torch.device("cpu")).child("separators")
+    return (noise.positions + (runs.row_keys() >> 32)) % replicas
 
 
-def group_by_pattern(pattern: Tensor, copies: int, *, few_shapes: bool) -> tuple[Tensor, Tensor]:
-    """Which row fills each of the (copies * rows) slots, row 0 padding the spare ones, and each row's slot.
+def group_by_pattern(pattern: Tensor, replicas: int, *, few_shapes: bool) -> tuple[Tensor, Tensor]:
+    """Which row fills each of the (replicas * rows) slots, row 0 padding spare ones, and each row's slot.
 
     `few_shapes` rounds the rows up, since compiled code serves one number of them.
     """
-    counts = torch.bincount(pattern, minlength=copies)
+    counts = torch.bincount(pattern, minlength=replicas)
     rows = int(counts.max())
     if few_shapes:
         unit = max(16, 1 << max(0, rows.bit_length() - 3))
@@ -217,6 +223,6 @@ def group_by_pattern(pattern: Tensor, copies: int, *, few_shapes: bool) -> tuple
     slots = torch.empty_like(pattern)
     slots[by_pattern] = torch.arange(len(pattern)) - (counts.cumsum(0) - counts)[pattern[by_pattern]]
     slots += pattern * rows
-    sources = torch.zeros(copies * rows, dtype=torch.int64)
+    sources = torch.zeros(replicas * rows, dtype=torch.int64)
     sources[slots] = torch.arange(len(pattern))
     return sources, slots

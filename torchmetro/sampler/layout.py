@@ -40,7 +40,7 @@ class Layout:
     def work(self) -> float:
         """Cells per variable and row, to which the time is about proportional."""
         cells = self.tree.cells(self.sizes)[self.tree.elimination.order].sum()
-        return float(cells) / (self.tree.copies * self.tree.model.p) + _OVERHEAD_CELLS
+        return float(cells) / (self.tree.replicas * self.tree.model.p) + _OVERHEAD_CELLS
 
     def table_cells(self, sizes: np.ndarray) -> float:
         """The most cells per row that tables and waiting messages hold at once."""
@@ -164,15 +164,15 @@ class _Units:
         return self.lay_out(cut(self.count, self.edges, width, log_sizes=self.log_sizes, held=self.held))
 
     def lay_out(self, patterns: list[Elimination]) -> Layout:
-        copies, p = len(patterns), self.model.p
+        replicas, p = len(patterns), self.model.p
         members = np.concatenate(
-            [np.where(self.members >= 0, self.members + c * p, -1) for c in range(copies)]
+            [np.where(self.members >= 0, self.members + c * p, -1) for c in range(replicas)]
         )
-        tree = JunctionTree(self.model, copies, members, stack(patterns), np.tile(self.kinds, copies))
+        tree = JunctionTree(self.model, replicas, members, stack(patterns), np.tile(self.kinds, replicas))
         assignment = [part for part in self.proposal.assign(tree) if len(part[1])]
         sizes = np.ones(len(members))
         for proposal, units in assignment:
             for size, part in tree.split(units, proposal.lattice_size).items():
                 sizes[part] = size
-        moving = len(tree.columns(tree.elimination.order)) / copies
+        moving = len(tree.columns(tree.elimination.order)) / replicas
         return Layout(tree, assignment, sizes, float((self.members[~self.held] >= 0).sum() - moving) / p)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
@@ -15,6 +14,7 @@ from torch import Tensor
 from ..data.checks import whole_number
 from ..data.columns import fixed_positions, group_labels, group_numbers
 from ..data.noise import Noise, resolve_seed
+from ..data.progress import progress_bar
 from ..data.tables import Table, read_table
 from ..models.base import Model, on_device
 from ..models.engine import Engine, EngineRequest
@@ -124,8 +124,26 @@ class Metro:
         Returns:
             A table with X's kind, dtypes, device, index and columns. An unmoved entry keeps its bits.
         """
-        table, knockoffs = self._sample(X, seed, first_row)
+        table, (knockoffs,) = self._sample(X, seed, first_row, 1)
         return table.restore(knockoffs)
+
+    def sample_copies(
+        self, X: TableLike, copies: int, seed: int | None = None, *, first_row: int = 0
+    ) -> list[AnyTable]:
+        """Draw several knockoffs of each row, as `sample` draws one with `X`, `seed` and `first_row`.
+
+        A column and its copies can be permuted in any way without changing the joint law, which separate
+        calls of `sample` do not achieve. Each copy lies somewhat closer to X than a lone knockoff would.
+
+        Args:
+            copies: How many. More than one needs the default proposal, `SCIP`, `BlockProposal` or
+                `Antithetic(0)`, or the closed form of a dense model.
+
+        Returns:
+            That many tables, each like the result of `sample`.
+        """
+        table, knockoffs = self._sample(X, seed, first_row, whole_number("copies", copies, 1))
+        return [table.restore(copy) for copy in knockoffs]
 
     def sample_with_acceptance(
         self, X: TableLike, seed: int | None = None, *, first_row: int = 0
@@ -136,7 +154,7 @@ class Metro:
             The knockoffs.
             The share of rows in which each column moved, as a tensor, an array or a series to match X.
         """
-        table, knockoffs = self._sample(X, seed, first_row)
+        table, (knockoffs,) = self._sample(X, seed, first_row, 1)
         return table.restore(knockoffs), table.per_column((knockoffs != table.values).sum(0) / len(knockoffs))
 
     def __repr__(self) -> str:
@@ -147,43 +165,56 @@ class Metro:
         )
 
     def _plan(self, law: Hashable) -> None:
-        model, cuts = self.model, []
-        groups, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
-
-        def sweep(swept: Model) -> Engine:
-            proposal = self.proposal or DefaultProposal()
-            layout = lay_out(swept, proposal, groups, held, self.max_width, self.memory_budget)
-            cuts.append((layout.held_share, layout.advice))
-            return SweepEngine(layout, self.memory_budget, self.compile)
-
-        self._engine, self._law = model.make_engine(EngineRequest(self.proposal, groups, held, sweep)), law
+        self._engine, advice = self._make_engine(self.model, 1)
+        self._law, self._engines = law, {1: self._engine}
         if self.max_width is None and self.held_share:
             warnings.warn(
                 f"The graph is too wide to sample whole, so it was cut to width {self.width}, which holds "
-                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. {max(cuts)[1]} "
+                f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. {advice} "
                 "Pass max_width to choose the width.",
                 stacklevel=3,
             )
 
-    def _sample(self, X: Any, seed: int | None, first_row: int) -> tuple[Table, Tensor]:
+    def _make_engine(self, model: Model, copies: int) -> tuple[Engine, str]:
+        """The engine, and any advice on a wider cut."""
+        groups, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
+        cuts = [(0.0, "")]
+
+        def plan(swept: Model, request: EngineRequest) -> Engine:
+            proposal = request.proposal if isinstance(request.proposal, Proposal) else DefaultProposal(copies)
+            layout = lay_out(
+                swept, proposal, request.groups, request.held, self.max_width, self.memory_budget
+            )
+            cuts.append((layout.held_share, layout.advice))
+            return SweepEngine(layout, self.memory_budget, self.compile, copies)
+
+        return model.make_engine(EngineRequest(self.proposal, groups, held, copies, plan)), max(cuts)[1]
+
+    def _sample(self, X: Any, seed: int | None, first_row: int, copies: int) -> tuple[Table, Tensor]:
         seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
         table = read_table(X, self.model.schema, first_row=first_row)
         if (law := self.model.refresh()) != self._law:
             self._plan(law)
-        values, dtype = table.values, self.model.as_floats(table.values[:0]).dtype
+        if copies not in self._engines:
+            self._engines[copies] = self._make_engine(self.model, copies)[0]
+        engine, values, dtype = (
+            self._engines[copies],
+            table.values,
+            self.model.as_floats(table.values[:0]).dtype,
+        )
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
-        knockoffs = torch.empty(values.shape, dtype=values.dtype, device=values.device)
+        knockoffs = torch.empty(copies, *values.shape, dtype=values.dtype, device=values.device)
         with torch.no_grad(), _full_precision(device):
-            large = check_rows(table, on_device(self.model, device), first_row, self._engine)
-            pending = even_blocks(len(values), self._block_rows(dtype, device))[::-1]
-            with _progress_bar(len(values), self.progress) as bar:
+            large = check_rows(table, on_device(self.model, device), first_row, engine)
+            pending = even_blocks(len(values), self._block_rows(engine, dtype, device))[::-1]
+            with progress_bar(len(values), "knockoffs", "row", self.progress) as bar:
                 while pending:
                     block = pending.pop()
                     noise = Noise.for_rows(seed, first_row + block.start, first_row + block.stop, device)
                     try:
                         x = self.model.as_floats(values[block].to(device))
                         rows = large[(block.start <= large) & (large < block.stop)] - block.start
-                        knockoffs[block] = self._draw(x, noise, rows)
+                        knockoffs[:, block] = self._draw(copies, x, noise, rows)
                         bar.update(block.stop - block.start)
                     except torch.cuda.OutOfMemoryError:
                         if block.stop - block.start == 1:
@@ -192,22 +223,26 @@ class Metro:
                         pending = [slice(block.start + b.start, block.start + b.stop) for b in reversed(rest)]
         return table, knockoffs
 
-    def _draw(self, x: Tensor, noise: Noise, in_double: Tensor) -> Tensor:
+    def _draw(self, copies: int, x: Tensor, noise: Noise, in_double: Tensor) -> Tensor:
         """The rows numbered `in_double` are drawn in float64. Each row keeps its own noise."""
+        engine = self._engines[copies]
         if not len(in_double):
-            return self._engine.draw(x, noise)
-        knockoffs, mask = torch.empty_like(x), torch.zeros(len(x), dtype=torch.bool, device=x.device)
+            return engine.draw(x, noise)
+        knockoffs, mask = (
+            x.new_empty(copies, *x.shape),
+            torch.zeros(len(x), dtype=torch.bool, device=x.device),
+        )
         mask[in_double] = True
         for rows, dtype in ((mask.nonzero()[:, 0], torch.float64), ((~mask).nonzero()[:, 0], x.dtype)):
             if len(rows):
-                knockoffs[rows] = self._engine.draw(x[rows].to(dtype), noise.take(rows)).to(x.dtype)
+                knockoffs[:, rows] = engine.draw(x[rows].to(dtype), noise.take(rows)).to(x.dtype)
         return knockoffs
 
-    def _block_rows(self, dtype: torch.dtype, device: torch.device) -> int:
-        rows = self.memory_budget // self._engine.row_bytes(dtype.itemsize)
+    def _block_rows(self, engine: Engine, dtype: torch.dtype, device: torch.device) -> int:
+        rows = self.memory_budget // engine.row_bytes(dtype.itemsize)
         if device.type != "cpu":
             return rows
-        return min(rows, max(256, _CELLS_PER_UPDATE // (self.model.p * max(self.table_size, 64))))
+        return min(rows, max(256, _CELLS_PER_UPDATE // (self.model.p * max(engine.cells, 64))))
 
 
 def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -225,11 +260,3 @@ def _usable_device(device: torch.device | str | None) -> torch.device | None:
         raise ValueError(
             f"device {str(device)!r} cannot be used here ({reason}). Pass device='cpu'."
         ) from None
-
-
-def _progress_bar(rows: int, progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    shown = watched if progress is None else progress
-    return tqdm(total=rows, desc="knockoffs", unit="row", disable=not shown, delay=0 if progress else 2)

@@ -53,7 +53,7 @@ class BatchPlan(NamedTuple):
     form: int  # the position of its chunks in `Stage.chunks`
     incoming: list[Incoming]
     release: list[int]  # batches whose messages no later task needs
-    root_copies: Tensor | None  # for steps that send no message, the copy that each belongs to
+    root_replicas: Tensor | None  # for steps that send no message, the replica that each belongs to
 
 
 class Stage(NamedTuple):

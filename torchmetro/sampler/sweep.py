@@ -14,7 +14,7 @@ from ..proposals.base import Kernel, Lattice
 from .algebra import Algebra
 from .fusion import Fuser
 from .program import Chunk, Incoming, Stage
-from .tables import Inputs, Local, advance, evaluate
+from .tables import Inputs, Local, advance, evaluate, redraw_copies
 
 
 class Sweep:
@@ -30,17 +30,20 @@ class Sweep:
         self.messages: dict[int, Tensor] = {}
         self.finished = 0
 
-    def run(self, stages: Sequence[Stage], copies: int) -> tuple[Tensor, Tensor]:
-        """The knockoffs, and the (copies, rows) sums of the roots' messages: finite unless a NaN decided."""
-        knockoffs = self.x.clone()
-        root_sums = self.x.new_zeros(copies, self.x.shape[1])
+    def run(self, stages: Sequence[Stage], replicas: int, copies: int) -> tuple[Tensor, Tensor]:
+        """The (copies, columns, rows) knockoffs, and the (replicas, rows) sums of the roots' messages.
+
+        Those are finite unless a NaN decided a move.
+        """
+        rows, knockoffs = self.x.shape[1], self.x.repeat(copies, 1, 1)
+        root_sums = self.x.new_zeros(replicas, rows)
         for stage in stages:
             lattices, pool = self._lattices(stage)
-            choices = torch.cat(list(self._choices(stage, lattices, pool, root_sums)))
+            choices = torch.cat(list(self._choices(stage, lattices, pool, root_sums, copies)), -2)
             if stage.steps is not None:
-                choices = choices.index_select(0, stage.steps)
-            moved = pool.gather(0, choices.long().mul_(stage.strides).add_(stage.starts))
-            knockoffs.index_copy_(0, stage.columns, moved)
+                choices = choices.index_select(-2, stage.steps)
+            moved = pool.gather(0, choices.long().mul_(stage.strides).add_(stage.starts).view(-1, rows))
+            knockoffs.index_copy_(1, stage.columns, moved.view(copies, -1, rows))
         return knockoffs, root_sums
 
     def _lattices(self, stage: Stage) -> tuple[dict[int, Lattice], Tensor]:
@@ -54,10 +57,10 @@ class Sweep:
         return lattices, _join(parts, 0)
 
     def _choices(
-        self, stage: Stage, lattices: dict[int, Lattice], pool: Tensor, root_sums: Tensor
+        self, stage: Stage, lattices: dict[int, Lattice], pool: Tensor, root_sums: Tensor, copies: int
     ) -> Iterator[Tensor]:
         feeds = [self._feed(chunks, lattices, pool) for chunks in stage.chunks]
-        needed = max(self.kernels[chunks[0].kernel].uniforms for chunks in stage.chunks)
+        needed = copies * max(self.kernels[chunks[0].kernel].uniforms for chunks in stage.chunks)
         drawn = [
             self.draws.uniform(f"step {i}", stage.first_columns).split_with_sizes(stage.counts)
             for i in range(needed)
@@ -69,11 +72,13 @@ class Sweep:
                 del self.messages[sender]
             if isinstance(local, Inputs):
                 choice, message = self._fused(chunk, local, messages, uniforms[: kernel.uniforms])
+            elif copies > 1:
+                choice, message = redraw_copies(chunk.shape, local, messages, uniforms)
             else:
                 choice, message = advance(kernel, self.algebra, chunk.shape, local, messages, uniforms)
-            if task.root_copies is not None:
+            if task.root_replicas is not None:
                 # A NaN that touches an observed table spreads to all of its message, and so reaches a root.
-                root_sums.index_add_(0, task.root_copies, message)
+                root_sums.index_add_(0, task.root_replicas, message)
             else:
                 self.messages[self.finished] = message
             if self.watch is not None:

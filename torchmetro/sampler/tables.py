@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..proposals import decisions
 from ..proposals.base import Kernel, Step
-from .algebra import Algebra
+from .algebra import Algebra, Logarithms
 from .program import Chunk
 
 
@@ -73,6 +74,23 @@ def advance(
     observed = table[tuple(at_observed)]
     choice, probability = kernel.step(Step(table, observed, uniforms, local.extras))
     return choice, algebra.message(probability, stay)
+
+
+def redraw_copies(
+    shape: tuple[int, ...], local: Local, messages: Sequence[Tensor], uniforms: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """As `advance`, in logarithms, with one independent redraw for each uniform number.
+
+    The later units learn of them all, which makes the copies jointly exchangeable (Gimenez and Zou 2019).
+    """
+    table = _product(Logarithms, shape, local, messages, uniforms[0])
+    stay = Logarithms.weigh_(table)
+    at_observed: list[slice | int] = [slice(None), *[0] * (len(shape) - 1)]
+    choices = [decisions.pick(table[tuple(at_observed)], uniform) for uniform in uniforms]
+    message = decisions.total(table).log_().mul_(-len(choices)).add_(stay)
+    for choice in choices:
+        message += decisions.take(table, choice).log_()
+    return torch.stack(choices), message
 
 
 def _product(

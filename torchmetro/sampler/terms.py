@@ -20,11 +20,11 @@ _CHUNK = 2**18
 
 
 class FactorTerms:
-    """A `Factor`, repeated in each copy of the variables."""
+    """A `Factor`, repeated in each replica of the variables."""
 
     def __init__(self, factor: Factor, tree: JunctionTree) -> None:
         self.factor = factor
-        shifts = np.arange(tree.copies)[:, None, None] * tree.model.p
+        shifts = np.arange(tree.replicas)[:, None, None] * tree.model.p
         variables = factor.variables.cpu().numpy()
         self.cliques = (variables + shifts).reshape(-1, variables.shape[1])
         self._params = [param.cpu()[:, None] for param in factor.params]
@@ -62,13 +62,13 @@ class BlackBoxTerms:
         return BlackBoxTerms(on_device(self.model, device), self.cliques)
 
     def select(self, cliques: np.ndarray, device: torch.device) -> list[Tensor]:
-        copies, variables = np.divmod(self.cliques[cliques], self.model.p)
-        return [torch.from_numpy(copies[:, 0]).to(device), torch.from_numpy(variables).to(device)]
+        replicas, variables = np.divmod(self.cliques[cliques], self.model.p)
+        return [torch.from_numpy(replicas[:, 0]).to(device), torch.from_numpy(variables).to(device)]
 
     def evaluate(
         self, values: Sequence[Tensor], selected: list[Tensor], shape: Sequence[int], x: Tensor
     ) -> Tensor:
-        copies, variables = selected
+        replicas, variables = selected
         rows, p = x.shape[1], self.model.p
         # Two sums of p terms nearly cancel here, which float32 cannot afford.
         observed = (
@@ -78,14 +78,14 @@ class BlackBoxTerms:
             torch.stack([value.expand(*shape) for value in values], -1).view(-1, rows, len(values)).double()
         )
         results = observed.new_empty(len(changes), rows)
-        for step, (source, columns) in enumerate(zip(copies.split(1), variables, strict=True)):
-            queries = changes[step :: len(copies)].split(max(1, _CHUNK // (rows * p)))
+        for step, (source, columns) in enumerate(zip(replicas.split(1), variables, strict=True)):
+            queries = changes[step :: len(replicas)].split(max(1, _CHUNK // (rows * p)))
             base = observed.index_select(0, source)
             answers = []
             for query in queries:
                 points = base.expand(len(query), rows, p).clone().index_copy_(2, columns, query)
                 answers.append(self.model.unchecked_log_prob(points))
-            results[step :: len(copies)] = torch.cat(answers)
+            results[step :: len(replicas)] = torch.cat(answers)
         table = results.view(*shape)
         # One zero or NaN anywhere voids the argument above, so it spoils the row for the sweep to report.
         spoiled = (table * 0).flatten(0, -3).sum(0)
@@ -101,7 +101,7 @@ def density_terms(tree: JunctionTree) -> list[Terms]:
     if factors is not None:
         return [FactorTerms(factor, tree) for factor in factors]
 
-    count = len(tree.members) // tree.copies
+    count = len(tree.members) // tree.replicas
     unit_of = column_units(tree)
     adjacent = {frozenset(edge) for edge in unit_of[model.graph_edges()].tolist()}
     by_size: dict[int, list[np.ndarray]] = {}

@@ -6,6 +6,7 @@ from .deeppink import DeepPINK, PairingLayer
 from .filter import knockoff_threshold
 from .groups import correlation_groups
 from .lasso import LassoStatistic
+from .mlr import MLRStatistic
 from .neural import NeuralStatistic
 from .pipeline import select
 from .result import Selection
@@ -17,6 +18,7 @@ __all__ = [
     "FunctionStatistic",
     "KnockoffDataset",
     "LassoStatistic",
+    "MLRStatistic",
     "NeuralStatistic",
     "PairingLayer",
     "Selection",

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from ..data.noise import derive_seed
 from ..data.tables import is_frame, working_dtype
-from ..typing import AnyTable, EstimatorLike, NumbersLike
-from .lasso import LassoStatistic
+from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLike
+from .mlr import MLRStatistic
+from .outcome import Task
 from .statistic import Design, Statistic, difference
 
 
@@ -22,7 +23,8 @@ class FunctionStatistic(Statistic):
     Args:
         function: Gets only `(X, Xk, y)`: two tables of X's kind, each of d standardised features swapped at
             random, and y as given. Returns d statistics, or 2d importances with its first argument's first.
-            It need not be antisymmetric, but must not reach the original X by another route.
+            It need not be antisymmetric, but must not reach the original X by another route. With
+            several copies, each table holds half of the versions side by side.
 
     Examples:
         >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
@@ -69,6 +71,16 @@ class EstimatorStatistic(Statistic):
             raise TypeError(f"estimator must be an instance with a fit method, not {estimator!r}.")
         self.estimator = estimator
 
+    def check(self, X: TableLike, y: OutcomeLike, task: Task | None) -> Task | None:
+        from sklearn.base import ClassifierMixin, RegressorMixin
+
+        final = self.estimator.steps[-1][1] if hasattr(self.estimator, "steps") else self.estimator
+        kinds: dict[Task, type] = {"classification": ClassifierMixin, "regression": RegressorMixin}
+        own = next((name for name, kind in kinds.items() if isinstance(final, kind)), None)
+        if task and own and task != own:
+            raise ValueError(f"task is {task!r}, but {type(final).__name__} is for {own}. Leave task out.")
+        return super().check(X, y, task or own)
+
     def contrast(self, design: Design) -> Tensor:
         Z = design.inputs.cpu().numpy()
         y = np.asarray(design.y.detach().cpu() if isinstance(design.y, Tensor) else design.y)
@@ -109,7 +121,7 @@ class EstimatorStatistic(Statistic):
 
 def as_statistic(statistic: Any) -> Statistic:
     if statistic is None:
-        return LassoStatistic()
+        return MLRStatistic(nonlinear=True)
     if isinstance(statistic, Statistic):
         return statistic
     if isinstance(statistic, type):

@@ -80,7 +80,7 @@ class DeepPINK(TaskStatistic):
         self._schedule = Schedule(steps, batch_size, learning_rate)
 
     def contrast(self, design: Design) -> Tensor:
-        data = prepare(design, self.task)
+        data = prepare(design)
         n, d = len(data.inputs), data.inputs.shape[1] // 2
         pairing, rest = PairingLayer(d), perceptron((d, *self.hidden, data.outputs), nn.ReLU)
         network = nn.Sequential(pairing, rest).to(data.inputs.device)

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..data.checks import whole_number
 from ..data.noise import generator
-from .outcome import Task, check_task, read_outcome
-from .paths import Path, least_squares_paths, logistic_paths
+from .likelihoods import Cox
+from .outcome import Task, check_task
+from .paths import Path, cox_paths, least_squares_paths, logistic_paths
 from .statistic import Design, TaskStatistic, difference
 
 # Penalties as fractions of the least that selects nothing, and how many are fitted between error checks.
@@ -30,9 +31,8 @@ class LassoStatistic(TaskStatistic):
 
     Args:
         folds: For cross-validation.
-        task: "regression" (least squares, on one column of y or several) or "classification" (logistic, each
-            class against the rest). By default y holds classes if it has labels, two values, or at most 20
-            whole numbers that each occur five times or more.
+        task: As in `select`. "regression" is least squares, "classification" is logistic with each class
+            against the rest, and "survival" is Cox's model.
 
     Examples:
         >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
@@ -45,23 +45,25 @@ class LassoStatistic(TaskStatistic):
         self.task = check_task(task)
 
     def contrast(self, design: Design) -> Tensor:
-        outcome = read_outcome(design.y, self.task, "cpu")
+        outcome = design.outcome()
         order = torch.randperm(len(design.inputs), generator=generator(design.seed, "folds"))
-        if outcome.classes:
-            order = order[
-                outcome.values[order].argsort(stable=True)
-            ]  # so each fold gets its share of a class
-            targets = torch.nn.functional.one_hot(outcome.values).double()[:, int(outcome.classes == 2) :]
+        if outcome.task == "regression":
+            make_paths, targets = least_squares_paths, outcome.standardised()
         else:
-            targets = outcome.standardised()
+            survival = outcome.task == "survival"
+            make_paths, targets = (cox_paths, outcome.values) if survival else (logistic_paths, outcome.indicators())
+            # Each fold gets its share of a class, or of the events.
+            order = order[(targets[:, 1] if survival else outcome.values)[order].argsort(stable=True)]
         Z, Y = design.inputs.cpu()[order].numpy(), targets[order].numpy()
-        largest = np.abs(Z.T @ (Y - Y.mean(0))).max() / len(Z)
+        if outcome.task == "survival":
+            largest = np.abs(Z.T @ Cox(Y, slice(0)).derivatives(np.zeros(len(Z)))[0]).max()
+        else:
+            largest = np.abs(Z.T @ (Y - Y.mean(0))).max() / len(Z)
         if largest < 1e-12:
             return torch.zeros(Z.shape[1] // 2)
 
         count = min(self.folds, len(Z))
         folds = [slice(k, None, count) for k in range(count)]
-        make_paths = logistic_paths if outcome.classes else least_squares_paths
         *validating, whole = make_paths(Z, Y, [*folds, slice(0)])
         penalties = largest * _GRID
         best = _cross_validate(validating, penalties)

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 
 from ..data.checks import non_negative
+from ..typing import OutcomeLike, TableLike
 from .importance import resolve_importance
-from .outcome import Task, check_task
+from .outcome import Task, check_task, may_be_codes
 from .statistic import Design, TaskStatistic, difference
 from .training import Loss, Schedule, TrainingData, check_widths, perceptron, prepare
 
@@ -27,10 +28,12 @@ class NeuralStatistic(TaskStatistic):
             "swaps", the rise in the loss when an input takes its partner's values; a Captum class, which
             gets 16 random rows if it needs baselines; or a function of `(network, inputs, targets)` that
             returns a score for each input or attributions for each row, and so can give Captum options.
-        loss: `loss(predictions, targets)`; by default squared error on a standardised y, or cross-entropy.
-            Yours gets (n, outputs) floats in y's own units, or (n,) class codes, according to `task`.
+        loss: `loss(predictions, targets)`; by default squared error on a standardised y, cross-entropy, or
+            Cox's partial likelihood within each batch. Yours gets (n, outputs) floats in y's own units, (n,)
+            class codes, or (n, 2) times and events, according to `task`.
         train: `train(network, inputs, targets, loss)` replaces the built-in loop and its penalty.
-        task: "regression" or "classification"; by default guessed as in `LassoStatistic`.
+        task: As in `select`. But with a model, loss, loop or importance of your own, a few whole numbers
+            are always classes by default, so that your code knows which targets to expect.
         hidden: The widths of the default perceptron's hidden layers.
         penalty: Scales a group lasso on each input's weights, and weight decay in later linear layers, if
             the first `nn.Linear` takes all the inputs. It shrinks as `1 / sqrt(n)`, and is phased in.
@@ -72,8 +75,13 @@ class NeuralStatistic(TaskStatistic):
         self.penalty = non_negative("penalty", penalty)
         self._schedule = Schedule(steps, batch_size, learning_rate)
 
+    def check(self, X: TableLike, y: OutcomeLike, task: Task | None) -> Task | None:
+        task = super().check(X, y, task)
+        own_code = any(map(callable, (self.model, self.loss, self.train, self.importance)))
+        return "classification" if task is None and own_code and may_be_codes(y) else task
+
     def contrast(self, design: Design) -> Tensor:
-        data = prepare(design, self.task, self.loss)
+        data = prepare(design, self.loss)
         network = self._build(data.inputs.shape[1], data.outputs).to(data.inputs.device)
         data = data.like(network)
         if self.train is None:

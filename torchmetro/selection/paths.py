@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .likelihoods import Cox, Likelihood, Logistic
+
 _TOLERANCE = 1e-4
 _MOST_SWEEPS = 1000
 _MOST_NEWTON_STEPS = 25
@@ -39,7 +41,13 @@ def least_squares_paths(Z: np.ndarray, Y: np.ndarray, folds: list[slice]) -> lis
 def logistic_paths(Z: np.ndarray, Y: np.ndarray, folds: list[slice]) -> list[list[Path]]:
     """A path for each fold of held-out rows and each 0/1 column of Y."""
     features = np.ascontiguousarray(Z.T, dtype=np.float32)
-    return [[_LogisticPath(features, y, fold) for y in Y.T] for fold in folds]
+    return [[_NewtonPath(features, Logistic(y, fold)) for y in Y.T] for fold in folds]
+
+
+def cox_paths(Z: np.ndarray, Y: np.ndarray, folds: list[slice]) -> list[list[Path]]:
+    """A path for each fold of held-out rows, for the times and events in Y."""
+    features = np.ascontiguousarray(Z.T, dtype=np.float32)
+    return [[_NewtonPath(features, Cox(Y, fold))] for fold in folds]
 
 
 class _LeastSquaresPath:
@@ -63,40 +71,31 @@ class _LeastSquaresPath:
         return np.square(self._held_target[:, None] - self._held_inputs @ path).sum(0)
 
 
-class _LogisticPath:
+class _NewtonPath:
     """Proximal Newton steps, each over the features that are active or would like to be."""
 
-    def __init__(self, features: np.ndarray, y: np.ndarray, fold: slice) -> None:
-        self._features, self._y, self._fold = features, y, fold
-        training = np.delete(y, fold)
-        self._share = np.full(len(y), 1 / len(training))
-        self._share[fold] = 0
-        self._logits = np.full(len(y), np.log((training.sum() + 0.5) / ((1 - training).sum() + 0.5)))
-        self.coefficients = np.zeros(len(features))
+    def __init__(self, features: np.ndarray, likelihood: Likelihood) -> None:
+        self._features, self._likelihood = features, likelihood
+        self._logits, self.coefficients = likelihood.start(), np.zeros(len(features))
 
     def advance(self, penalties: np.ndarray) -> np.ndarray:
         losses = []
         for penalty in penalties:
             # A held-out loss needs less precision than the coefficients that become W.
-            enough = 3e-3 if len(self._y[self._fold]) else 1e-6
+            enough = 1e-6 if self._likelihood.training.all() else self._likelihood.rough
             for _ in range(_MOST_NEWTON_STEPS):
                 if self._step(penalty) < enough:
                     break
-            losses.append(self._losses(self._logits)[self._fold].sum())
+            losses.append(self._likelihood.held_out_loss(self._logits))
         return np.array(losses)
-
-    def _losses(self, logits: np.ndarray) -> np.ndarray:
-        return np.log1p(np.exp(-np.abs(logits))) + np.maximum(logits, 0) - self._y * logits
 
     def _step(self, penalty: float) -> float:
         """Take one step, and return the share by which the objective fell."""
-        probability = 0.5 + 0.5 * np.tanh(self._logits / 2)
-        residual = self._share * (self._y - probability)
+        residual, weight = self._likelihood.derivatives(self._logits)
         gradient = self._features @ residual.astype(np.float32)
         active = np.flatnonzero((self.coefficients != 0) | (np.abs(gradient) > penalty))
         if not len(active):
             return 0.0
-        weight = self._share * np.maximum(probability * (1 - probability), 1e-5)
         # Centring under the weights takes the unpenalised intercept out of the design.
         centred = self._features[active]
         centred -= (centred @ (weight / weight.sum()).astype(np.float32))[:, None]
@@ -108,7 +107,7 @@ class _LogisticPath:
         shift = move.astype(np.float32) @ centred + residual.sum() / weight.sum()
 
         def objective(size: float) -> float:
-            fit = self._share @ self._losses(self._logits + size * shift)
+            fit = self._likelihood.loss(self._logits + size * shift)
             return fit + penalty * np.abs(start + size * move).sum()
 
         before = objective(0.0)

@@ -1,10 +1,11 @@
-"""The wrapper that gives every statistic the sign-flip property."""
+"""The wrapper that gives every statistic the sign-flip property, for one knockoff or several."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,30 +14,52 @@ from torch import Tensor
 from ..data.columns import group_labels, group_numbers
 from ..data.noise import derive_seed, generator, resolve_seed, seeded_globals
 from ..typing import GroupsLike, OutcomeLike, TableLike
-from .outcome import Task, check_outcome, check_varies, read_outcome
-from .pairs import read_pairs, standardise
+from .outcome import Outcome, Task, check_outcome, read_outcome, settle_task
+from .versions import read_versions, shuffle, standardise_
 
 
 @dataclass(frozen=True)
 class Design:
-    """All that a statistic sees. Which of features j and d + j is the original is hidden from it."""
+    """All that a statistic sees. Which version of a feature is the original is hidden from it."""
 
-    inputs: Tensor  # (n, 2d) float64, standardised
+    versions: Tensor  # (versions, n, d) float64, standardised
+    columns: np.ndarray  # (d,) the column that each feature comes from
+    units: np.ndarray  # (d,) and its group, or the same without groups
     y: Any  # as the user gave it
+    task: Task | None  # None if y fits no task, which only a user's own statistic allows
     seed: int
     feature_names: tuple[Hashable, ...]
     source: Any  # the user's X, for its kind, dtype and index only
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        """(n, versions * d): the versions side by side."""
+        return torch.cat(tuple(self.versions), 1)
+
+    def outcome(self, device: torch.device | str = "cpu") -> Outcome:
+        return read_outcome(self.y, self.task, device)
+
+
+class Scores(NamedTuple):
+    values: np.ndarray  # (versions, units); a unit's highest wins, by its margin over the next
+    method: str  # what the result says of the statistic
+    effects: np.ndarray | None = None  # (d,) how much y leans on each feature, in whichever version
+
+
+class Evidence(NamedTuple):
+    W: np.ndarray
+    task: Task | None
+    method: str
+    effects: np.ndarray | None  # (p,)
 
 
 class Statistic:
     """Turns importances into statistics W whose sign flips when a variable is swapped with its knockoff."""
 
-    # Leaving inference mode also enables gradients, which a caller's no_grad would deny to training.
-    @torch.inference_mode(False)
     def __call__(
         self,
         X: TableLike,
-        Xk: TableLike,
+        Xk: TableLike | Sequence[TableLike],
         y: OutcomeLike,
         *,
         groups: GroupsLike | None = None,
@@ -46,49 +69,68 @@ class Statistic:
 
         Args:
             X: The table.
-            Xk: Its knockoffs.
+            Xk: Its knockoffs: one table, or the list that `sample_copies` returns.
             y: One outcome for each row.
             groups: Groups to score whole.
             seed: Fixes the random swaps and any training.
 
         Returns:
-            One W for each column, or for each group in order of first appearance. Large W is evidence.
+            One W for each column, or for each group in order of first appearance. Large W is evidence. With
+            several copies it is the margin of the best version, and negative unless that is the original.
         """
-        seed = resolve_seed(seed)
-        pairs = read_pairs(X, Xk)
-        self.check(X, y)
-        numbers = group_numbers(group_labels(groups, pairs.names), len(pairs.names))
-        count = int(numbers.max()) + 1
-        units = torch.tensor(numbers)[pairs.columns.cpu()]
-        original, knockoff = pairs.values
-        moved = (original != knockoff).any(0).cpu()
-        if not moved.any():
-            return np.zeros(count)
+        several = isinstance(Xk, list | tuple) and len(Xk) and len(getattr(Xk[0], "shape", ())) == 2
+        copies: Any = Xk if several else [Xk]
+        return self.compare(X, copies, y, groups, resolve_seed(seed), self.check(X, y, None)).W
 
-        # Ordering each pair by its values first makes the fit blind to any swap of the input, so that W
-        # flips exactly. The coin then keeps a statistic's bias for one side unrelated to those values.
-        coins = torch.rand(count, generator=generator(seed, "swaps")) < 0.5
-        swapped = _descending(original, knockoff, units, count) ^ coins
-        arranged = torch.where(swapped[units].to(original.device), pairs.values.flip(0), pairs.values)
-        design = Design(torch.cat(tuple(standardise(arranged)), 1), y, seed, pairs.feature_names, X)
-        with seeded_globals(derive_seed(seed, "statistic"), original.device):
-            contrast = self.contrast(design).detach().cpu().double().where(moved, 0.0)
-        if not contrast.isfinite().all():
-            name = pairs.feature_names[int((~contrast.isfinite()).nonzero()[0])]
+    # Leaving inference mode also enables gradients, which a caller's no_grad would deny to training.
+    @torch.inference_mode(False)
+    def compare(
+        self, X: Any, copies: Sequence[Any], y: Any, groups: Any, seed: int, task: Task | None
+    ) -> Evidence:
+        """W, and how it came about. `task` is what `check` returned."""
+        versions = read_versions(X, copies)
+        values, p = versions.values, len(versions.names)
+        units = group_numbers(group_labels(groups, versions.names), p)[versions.columns]
+        order, twinned = shuffle(values, units, generator(seed, "swaps"))
+        places = torch.tensor(order[:, None, units], device=values.device)
+        values = standardise_(values.gather(0, places.expand_as(values)))
+        task = task or settle_task(y, values)
+        if twinned.all():
+            return Evidence(np.zeros(order.shape[1]), task, type(self).__name__, None)
+
+        design = Design(values, versions.columns, units, y, task, seed, versions.feature_names, X)
+        with seeded_globals(derive_seed(seed, "statistic"), values.device):
+            scores = self.scores(design)
+        if (faulty := ~np.isfinite(scores.values).all(0) & ~twinned.all(0)).any():
             raise ValueError(
-                f"The statistic is not finite for feature {name!r}. Make it return finite values; if it "
-                "trains a network, lower the learning rate."
+                f"The statistic is not finite for feature {versions.feature_names[faulty[units].argmax()]!r}. "
+                "Make it return finite values; if it trains a network, lower the learning rate."
             )
-        W = np.bincount(units.numpy(), contrast.numpy(), count)
-        return np.where(swapped.numpy(), -W, W) + 0.0  # adding zero turns -0.0 into 0.0
+        finite = np.nan_to_num(scores.values)
+        winners = finite.argmax(0), np.arange(order.shape[1])
+        second, best = np.sort(finite, 0)[-2:]
+        margins = np.where(twinned[winners], 0, best - second)
+        effects = None if scores.effects is None else np.bincount(versions.columns, scores.effects**2) ** 0.5
+        # Adding zero turns -0.0 into 0.0.
+        return Evidence(np.where(order[winners] == 0, margins, -margins) + 0.0, task, scores.method, effects)
 
-    def check(self, X: TableLike, y: OutcomeLike) -> None:
-        """Refuse a y that this statistic cannot use. `select` asks before it samples."""
-        check_outcome(y, X)
-        check_varies(y)
+    def check(self, X: TableLike, y: OutcomeLike, task: Task | None) -> Task | None:
+        """Refuse a y that this statistic cannot use, and return the task if it is given or implied.
+
+        `select` asks before it samples.
+        """
+        check_outcome(y, X, task)
+        return task
+
+    def scores(self, design: Design) -> Scores:
+        """How much each version of each unit matters. By default, from one `contrast` of them all in pairs."""
+        count, _, d = design.versions.shape
+        contrast = self.contrast(_paired(design)).detach().cpu().double().numpy()
+        sums = np.array([np.bincount(design.units, pair) for pair in contrast.reshape(-1, d)])
+        return Scores(np.r_[sums.clip(0), (-sums).clip(0)][:count], type(self).__name__)
 
     def contrast(self, design: Design) -> Tensor:
-        """(d,) how much more feature j matters than feature d + j."""
+        """(d,) how much more each feature's first version matters than its second. It is shown only two."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -97,13 +139,16 @@ class Statistic:
 
 
 class TaskStatistic(Statistic):
-    """A statistic that reads y as numbers or as classes."""
+    """A statistic that reads y as numbers, classes or survival times."""
 
     task: Task | None
 
-    def check(self, X: TableLike, y: OutcomeLike) -> None:
-        super().check(X, y)
-        read_outcome(y, self.task, "cpu")
+    def check(self, X: TableLike, y: OutcomeLike, task: Task | None) -> Task | None:
+        if task and self.task and task != self.task:
+            raise ValueError(f"task is {task!r}, but the statistic's own is {self.task!r}. Leave one out.")
+        task = super().check(X, y, task or self.task)
+        read_outcome(y, task, "cpu", warn=True)
+        return task
 
 
 def difference(importance: Tensor) -> Tensor:
@@ -112,12 +157,19 @@ def difference(importance: Tensor) -> Tensor:
     return first - second
 
 
-def _descending(original: Tensor, knockoff: Tensor, units: Tensor, count: int) -> Tensor:
-    """For each unit, whether the original is the larger at the first entry where the two differ."""
-    rows = (original != knockoff).to(torch.uint8).argmax(0, keepdim=True)
-    signs = (original.gather(0, rows) - knockoff.gather(0, rows))[0].sign().cpu().numpy()
-    differing = np.flatnonzero(signs)
-    moved, first = np.unique(units.numpy()[differing], return_index=True)
-    descending = np.zeros(count, dtype=bool)
-    descending[moved] = signs[differing[first]] > 0
-    return torch.from_numpy(descending)
+def _paired(design: Design) -> Design:
+    """Any number of versions as two wide ones. An odd one out is set against rows in a random order."""
+    versions = design.versions
+    if len(versions) == 2:
+        return design
+    if len(versions) % 2:
+        rows = torch.randperm(versions.shape[1], generator=generator(design.seed, "filler"))
+        versions = torch.cat([versions, versions[:1, rows.to(versions.device)]])
+    pairs = len(versions) // 2
+    return replace(
+        design,
+        versions=versions.unflatten(0, (2, pairs)).transpose(1, 2).flatten(2),
+        columns=np.tile(design.columns, pairs),
+        units=np.tile(design.units, pairs),
+        feature_names=tuple(f"{name}#{k}" if k else name for k in range(pairs) for name in design.feature_names),
+    )

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from ..data.checks import non_negative, whole_number
-from .outcome import Task, read_outcome
 from .statistic import Design
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -20,7 +19,7 @@ class TrainingData(NamedTuple):
     """The inputs and outcome as a network meets them, on the device of X."""
 
     inputs: Tensor
-    targets: Tensor  # (n,) class codes, or (n, outputs) numbers
+    targets: Tensor  # (n,) class codes, (n, outputs) numbers, or (n, 2) times and events
     outputs: int
     loss: Loss
 
@@ -31,14 +30,27 @@ class TrainingData(NamedTuple):
         return self._replace(inputs=self.inputs.to(dtype), targets=targets)
 
 
-def prepare(design: Design, task: Task | None, loss: Loss | None = None) -> TrainingData:
+def prepare(design: Design, loss: Loss | None = None) -> TrainingData:
     inputs = design.inputs
-    outcome = read_outcome(design.y, task, inputs.device)
+    outcome = design.outcome(inputs.device)
+    if outcome.task == "survival":
+        time, event = outcome.values.T
+        # Only the order of the times counts, and single precision keeps that of their ranks.
+        ranked = torch.stack([time.unique(return_inverse=True)[1].to(event), event], 1)
+        return TrainingData(inputs, outcome.values if loss else ranked, 1, loss or cox_loss)
     if outcome.classes:
         return TrainingData(inputs, outcome.values, outcome.classes, loss or nn.functional.cross_entropy)
     # A user's loss may need y in its own units, as a Poisson likelihood does.
     targets = outcome.standardised() if loss is None else outcome.values
     return TrainingData(inputs, targets, targets.shape[1], loss or nn.functional.mse_loss)
+
+
+def cox_loss(predictions: Tensor, targets: Tensor) -> Tensor:
+    """The negative partial log-likelihood per row, of log-hazards within one batch. Ties follow Breslow."""
+    latest_first, order = targets[:, 0].neg().sort()
+    hazards, events = predictions[order, 0], targets[order, 1]
+    at_risk = hazards.logcumsumexp(0)[torch.searchsorted(latest_first, latest_first, right=True) - 1]
+    return (events * (at_risk - hazards)).mean()
 
 
 def perceptron(widths: Sequence[int], activation: Callable[[], nn.Module]) -> nn.Sequential:

@@ -1,7 +1,8 @@
 """Gaussian knockoffs in closed form: the covariance-guided proposal, which a normal law never rejects.
 
 With z the standardised row, Q the inverse correlation matrix and e standard normal, the knockoff is
-`z - S Q z + (2S - S Q S)^(1/2) e`.
+`z - S Q z + (2S - S Q S)^(1/2) e`. Of M copies, the mean has the variance `(M + 1) / M S - S Q S`, and each
+differs from it by `S^(1/2)` times its own e less the mean e.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ...data.noise import Noise
-from ...gaussian import s_vector
+from ...gaussian.s_vectors import solve
+from ...models.engine import EngineRequest
 
 # How far below 0 rounding in a user's s may push an eigenvalue of 2 - S^(1/2) Q S^(1/2).
 _ROUNDING = 1e-5
@@ -27,49 +29,57 @@ class ClosedForm:
         precision: Tensor,
         standardise: Callable[[Tensor], Tensor],
         s: str | np.ndarray,
-        groups: np.ndarray,
-        held: np.ndarray,
+        request: EngineRequest,
     ) -> None:
-        free = torch.tensor(~held) & (sd > 0)
-        gap = _solved(s, precision, groups, free) if isinstance(s, str) else _given(s, sd, free)
-        moving = (gap.diagonal() > 0).nonzero()[:, 0]
+        self._standardise, self._copies = standardise, request.copies
+        self._s, free = s if isinstance(s, str) else "the given", torch.tensor(~request.held) & (sd > 0)
+        gap = _solved(s, precision, request, free) if isinstance(s, str) else _given(s, sd, free)
+        self.gap = gap  # S, on the correlation scale
+        self._moving = moving = (gap.diagonal() > 0).nonzero()[:, 0]
         gap = gap[moving][:, moving]
-        pull = precision[:, moving] @ gap
-        self._standardise, self._moving, self._s = (
-            standardise,
-            moving,
-            s if isinstance(s, str) else "the given",
-        )
+        pull, size = precision[:, moving] @ gap, gap.diagonal().sqrt()
         self._drift = -pull * sd[moving]
-        self._root_variance = _root(2 * gap - gap @ pull[moving], gap.diagonal().sqrt()) * sd[moving]
+        self._root_variance = _root((1 + 1 / request.copies) * gap - gap @ pull[moving], size) * sd[moving]
+        # Without groups, a vector.
+        grouped = request.copies > 1 and gap.count_nonzero() > len(gap)
+        self._root_gap = (_root(gap, size) if grouped else size) * sd[moving]
 
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
         if not len(self._moving):
-            return x.clone()
+            return x.repeat(self._copies, 1, 1)
         move = tiled_product(self._standardise(x), self._drift.to(x))
-        move += tiled_product(
-            noise.child("normal").normal(len(self._moving), x.dtype).T, self._root_variance.to(x)
-        )
+        move += tiled_product(self._normal(noise.child("normal"), x), self._root_variance.to(x))
+        moves = move[None] if self._copies == 1 else self._deviations(noise, x).add_(move)
         if len(self._moving) == x.shape[1]:
-            return move.add_(x)
+            return moves.add_(x)
         moving = self._moving.to(x.device)
-        return x.index_copy(1, moving, move.add_(x.index_select(1, moving)))
+        return x.repeat(self._copies, 1, 1).index_copy_(2, moving, moves.add_(x.index_select(1, moving)))
+
+    def _normal(self, noise: Noise, like: Tensor) -> Tensor:
+        return noise.normal(len(self._moving), like.dtype).T
+
+    def _deviations(self, noise: Noise, like: Tensor) -> Tensor:
+        """(copies, n, moving): how far each copy lies from their mean."""
+        root = self._root_gap.to(like)
+        normals = [self._normal(noise.child("copy", m), like) for m in range(self._copies)]
+        own = [normal * root if root.ndim == 1 else tiled_product(normal, root) for normal in normals]
+        return torch.stack(own).sub_(sum(own[1:], own[0]) / self._copies)
 
     def row_bytes(self, itemsize: int) -> int:
-        return len(self._drift) * (16 + 3 * itemsize)  # noise passes through two int64 tensors
+        return len(self._drift) * (16 + 3 * itemsize * self._copies)  # noise passes through two int64 tensors
 
     def describe(self) -> str:
         return f"closed form ({self._s} s)"
 
 
-def _solved(method: str, precision: Tensor, groups: np.ndarray, free: Tensor) -> Tensor:
+def _solved(method: str, precision: Tensor, request: EngineRequest, free: Tensor) -> Tensor:
     """S on the correlation scale, for the law of the free columns given the others."""
     gap = torch.zeros_like(precision)
     if free.any():
-        labels = groups[free.numpy()]
+        labels, given = request.groups[free.numpy()], precision[free][:, free]
         grouped = len(np.unique(labels)) < len(labels)
-        s = s_vector(method=method, precision=precision[free][:, free], groups=labels if grouped else None)
-        gap[free[:, None] & free] = (s if grouped else s.diag()).flatten()
+        matrix, _ = solve(None, given, method, labels if grouped else None, "newton", request.copies)
+        gap[free[:, None] & free] = torch.from_numpy(matrix.toarray()).flatten()
     return gap
 
 
@@ -85,8 +95,8 @@ def _root(variance: Tensor, size: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(variance / size / size[:, None])
     if (values < -_ROUNDING).any():
         raise ValueError(
-            "s is too large for this covariance: 2 * covariance - diag(s) must be positive semidefinite. "
-            "Scale s down, or name a method such as s='maxent'."
+            "s is too large for this covariance: 2 * covariance - diag(s) must be positive semidefinite, "
+            "with 1 + 1 / copies for the 2. Scale s down, or name a method such as s='maxent'."
         )
     # The symmetric root does not depend on the signs or the basis that eigh happens to pick.
     return (vectors * values.clamp_min(0).sqrt()) @ vectors.T * size

@@ -77,7 +77,7 @@ class Gaussian(Model):
         if proposal.mean is not None or proposal.covariance is not None:
             return request.sweep(self)
         sd, precision = self.sd.cpu(), self._precision()
-        return ClosedForm(sd, precision, self._standardise, proposal.s, request.groups, request.held)
+        return ClosedForm(sd, precision, self._standardise, proposal.s, request)
 
     def whiten(self, x: Tensor) -> Tensor:
         """(n, p) rows as independent standard normal numbers, whatever rows stand beside them."""

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from ...data.noise import Noise
 from ...models.base import Model
+from ...models.engine import Engine, EngineRequest
 from ...models.storage import register
 from ...models.support import Finite
 from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
+from ..markov_chain import MarkovChain
 from ..parameters import normalised_law, numbers
-from .path import HiddenPath, columns_of, draw_backward
+from .path import PathEngine, columns_of, draw_backward
 
 
 @register
@@ -24,8 +26,8 @@ class HiddenMarkov(HiddenModel):
     """Each column is emitted by its own state of a hidden Markov chain (Sesia, Sabatti and Candès 2019).
 
     With no proposal `Metro` redraws the path in closed form, in O(p K^2) a row whatever the groups, and
-    `max_width` has no effect; with one it sweeps the path as a `MarkovChain`. A fixed column keeps its state.
-    Groups should be runs of adjacent columns, since a scattered one moves a run at a time.
+    `max_width` has no effect; with one it sweeps the path as a `MarkovChain`. A group moves best if it holds
+    most of the columns between its ends. One that is thinly scattered moves a stretch at a time.
 
     Args:
         initial: (K,), the law of the first state. Any probability may be 0.
@@ -53,7 +55,7 @@ class HiddenMarkov(HiddenModel):
         *,
         values: NumbersLike | None = None,
     ) -> None:
-        path = HiddenPath(initial, transitions)
+        path = MarkovChain(initial, transitions)
         emissions = _checked_emissions(emissions, path.p, len(path.initial_law))
         values = _checked_values(values, emissions.shape[2])
         emitted = [tuple(values[possible].tolist()) for possible in emissions.sum(1) > 0]
@@ -68,13 +70,16 @@ class HiddenMarkov(HiddenModel):
     def extra_repr(self) -> str:
         return f"p={self.p}, states={len(self.initial)}"
 
+    def codes(self, x: Tensor) -> Tensor:
+        """The position of each entry among `values`."""
+        return torch.bucketize(x, self.values[:-1].to(x))
+
     def _filter(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """For each column of the (n, p) x: the (n, K) law of its state given the columns up to it, and the
         (n, 1) probability of its value given those before. In float64, for the sake of unlikely states.
         """
-        codes = torch.bucketize(x.T.contiguous(), self.values[:-1].to(x))
         belief = self.initial
-        for j, column in enumerate(codes):
+        for j, column in enumerate(self.codes(x.T.contiguous())):
             joint = columns_of(self.emissions[j], column).mul_(belief)
             mass = joint.sum(1, keepdim=True)
             joint /= mass.clamp_min(torch.finfo(mass.dtype).tiny)
@@ -89,19 +94,22 @@ class HiddenMarkov(HiddenModel):
     def log_normaliser(self) -> float:
         return 0.0
 
-    def _emit(self, path: Tensor, uniforms: Tensor) -> Tensor:
-        """(n, p) states and (p, n) uniforms -> (n, p) values."""
-        columns = torch.arange(self.p, device=path.device)[:, None]
-        laws = self.emissions.to(path.device)[columns, path.T.long()]
+    def emit(self, path: Tensor, uniforms: Tensor, columns: Tensor | None = None) -> Tensor:
+        """(n, k) states and (k, n) uniforms -> (n, k) values, of some columns or of all."""
+        columns = torch.arange(self.p, device=path.device) if columns is None else columns
+        laws = self.emissions.to(path.device)[columns[:, None], path.T.long()]
         return self.values.to(path.device)[categorical(laws, uniforms).T.contiguous()]
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         path = self._path.simulate(n, rng)
-        return self._emit(path, torch.rand(n, self.p, generator=rng, dtype=torch.float64).T)
+        return self.emit(path, torch.rand(n, self.p, generator=rng, dtype=torch.float64).T)
 
     def saved_arguments(self) -> dict[str, Any]:
         names = ("initial", "transitions", "emissions", "values")
         return {name: getattr(self, name) for name in names}
+
+    def make_engine(self, request: EngineRequest) -> Engine:
+        return PathEngine(self, request) if request.proposal is None else super().make_engine(request)
 
     def inner_models(self) -> Sequence[Model]:
         return [self._path]
@@ -114,9 +122,15 @@ class HiddenMarkov(HiddenModel):
     def knockoffs_given(
         self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
     ) -> Tensor:
-        path = inner[0](hidden.to(x.dtype), noise.child("path"))
-        fresh = self._emit(path, noise.child("emissions").uniform(self.p, torch.float64))
-        return torch.where(held, x, fresh.to(x.dtype))
+        paths = inner[0](hidden.to(x.dtype), noise.child("path"))
+        return self.emit_into(x.repeat(len(paths), 1, 1), paths, (~held).nonzero()[:, 0], noise)
+
+    def emit_into(self, tables: Tensor, paths: Tensor, columns: Tensor, noise: Noise) -> Tensor:
+        """Overwrite some columns of the (copies, n, p) tables with fresh values along their paths."""
+        for m, (table, path) in enumerate(zip(tables, paths, strict=True)) if len(columns) else ():
+            uniforms = noise.child("emissions", m).uniform(len(columns), torch.float64)
+            table[:, columns] = self.emit(path[:, columns], uniforms, columns).to(table.dtype)
+        return tables
 
     def row_bytes(self) -> int:
         _, states, letters = self.emissions.shape

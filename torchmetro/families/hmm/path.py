@@ -1,73 +1,98 @@
-"""SCIP along a Markov chain in closed form, where a message is one vector and a step one matrix product.
+"""SCIP along the hidden path in closed form, where a message is one vector and a step one matrix product.
 
-The sweep would build a table of K^2 cells per row and step, and of K^(g + 1) for a group of g columns. Here a
-run of adjacent columns of one group is redrawn at once, at the cost of single steps. A scattered group moves
-run by run, which is valid for it: swapping the group is swapping each of its runs.
+The sweep would build a table of K^2 cells per row and step, and of K^(g + 1) for a group of g columns. Here
+the path is divided into stretches that each belong to one group, and a stretch is redrawn at once, at the
+cost of single steps. That is valid for the group: swapping it is swapping each of its parts.
+
+A column of another group inside a stretch is a *guest*. Its knockoff is emitted first, by the original state,
+and the stretch is then redrawn given both of its values. Those say far less than its state would.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from ...data.noise import Noise
-from ...models.engine import Engine, EngineRequest
-from ..hidden import categorical
-from ..markov_chain import MarkovChain
-
-
-class HiddenPath(MarkovChain):
-    """A chain whose states are mere labels, so that no proposal is better for lying near or far."""
-
-    def make_engine(self, request: EngineRequest) -> Engine:
-        if request.proposal is not None:
-            return request.sweep(self)
-        return PathEngine(self, request.groups, request.held)
+from ...models.base import on_device
+from ...models.engine import EngineRequest
+from ..hidden import GIVEN, categorical
 
 
 class PathEngine:
     width = 1
     held_share = 0.0
 
-    def __init__(self, chain: MarkovChain, groups: np.ndarray, held: np.ndarray) -> None:
-        self._initial, self._transitions = (
-            torch.tensor(chain.initial_law),
-            torch.tensor(chain.transition_matrices),
-        )
-        self._runs = list(pairwise([0, *(np.flatnonzero(np.diff(groups)) + 1).tolist(), chain.p]))
-        self._held, self.cells = held.tolist(), len(self._initial)
+    def __init__(self, model: Any, request: EngineRequest) -> None:
+        self._model, self._copies, self.cells = model, request.copies, len(model.initial)
+        owners = _owners(request.groups)
+        self._stretches = list(pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), model.p]))
+        self._held, self._guests = request.held, request.held | (owners != request.groups)
 
     def draw(self, x: Tensor, noise: Noise) -> Tensor:
-        path, p = x.T.long().contiguous(), x.shape[1]
-        transitions, uniforms = self._transitions.to(x.device), noise.uniform(p, torch.float64)
-        knockoffs: list[Tensor] = []
-        # The weight of each state of the next column, given both paths before it.
-        ahead = self._initial.to(x.device).repeat(len(x), 1)
-        for start, stop in self._runs:
+        model = self._model = on_device(self._model, x.device)
+        path = model.draw_hidden(x, noise.child("hidden"))
+        early, late = (
+            torch.tensor(np.flatnonzero(mask), device=x.device)
+            for mask in (self._guests & ~self._held, ~self._guests)
+        )
+        knockoffs = x.repeat(self._copies, 1, 1)
+        model.emit_into(knockoffs, path.expand_as(knockoffs), early, noise.child("guests"))
+        paths = self._redraw(path.T.contiguous(), [x, *knockoffs], noise.child("path"))
+        return model.emit_into(knockoffs, paths, late, noise)
+
+    def _redraw(self, path: Tensor, seen: list[Tensor], noise: Noise) -> Tensor:
+        """(copies, n, p) knockoffs of the (p, n) path, given the guests' values in each table `seen`."""
+        model, (p, n) = self._model, path.shape
+        uniforms = [noise.child(m).uniform(p, torch.float64) for m in range(self._copies)]
+        knockoffs: list[list[Tensor]] = [[] for _ in uniforms]
+        # The weight of each state of the next column, given all the paths before it.
+        ahead = model.initial.repeat(n, 1)
+        for start, stop in self._stretches:
             beliefs = []
             for j in range(start, stop):
-                belief = one_hot(path[j], self.cells).double() if self._held[j] else normalised_(ahead)
-                beliefs.append(belief)
+                for table in seen[: 1 if self._held[j] else None] if self._guests[j] else ():
+                    ahead = normalised_(
+                        ahead.mul_(columns_of(model.emissions[j], model.codes(table[:, j].clone())))
+                    )
+                beliefs.append(normalised_(ahead))
                 if j < p - 1:
-                    ahead = belief @ transitions[j]
+                    ahead = beliefs[-1] @ model.transitions[j]
             if stop < p:
-                onward = transitions[stop - 1]
-                beliefs[-1] *= columns_of(onward, path[stop])
-            knockoffs += draw_backward(beliefs, transitions[start:], uniforms[start:])
+                beliefs[-1] *= columns_of(model.transitions[stop - 1], path[stop])
+            for states, uniform in zip(knockoffs, uniforms, strict=True):
+                states += draw_backward(beliefs, model.transitions[start:], uniform[start:])
             if stop < p:
-                # `ahead` is now the normaliser of that draw, for each state that the next column might have.
-                relative = onward.index_select(0, knockoffs[-1]).div_(ahead.clamp_min_(1e-300))
-                ahead = relative.mul_(onward.index_select(0, path[stop - 1]))
-        return torch.stack(knockoffs, 1).to(x.dtype)
+                # `ahead` is the normaliser of those draws, for each state that the next column might have.
+                onward, normaliser = model.transitions[stop - 1], ahead.clamp_min_(1e-300)
+                ahead = onward.index_select(0, path[stop - 1])
+                for states in knockoffs:
+                    ahead = normalised_(onward.index_select(0, states[-1]).div_(normaliser).mul_(ahead))
+        return torch.stack([torch.stack(states, 1) for states in knockoffs])
 
     def row_bytes(self, itemsize: int) -> int:
-        longest = max(stop - start for start, stop in self._runs)
-        return 8 * (5 * len(self._held) + (longest + 4) * self.cells)
+        longest = max(stop - start for start, stop in self._stretches)
+        return self._model.row_bytes() + 8 * (8 * self._copies * self._model.p + (longest + 4) * self.cells)
 
     def describe(self) -> str:
-        return "SCIP in closed form"
+        return f"SCIP in closed form{GIVEN}"
+
+
+def _owners(groups: np.ndarray) -> np.ndarray:
+    """The group that each state moves with. Large groups choose first, and take fewer guests than members."""
+    owners, taken = groups.copy(), np.zeros(len(groups), bool)
+    labels, sizes = np.unique(groups, return_counts=True)
+    for label in labels[np.argsort(-sizes, kind="stable")][: (sizes > 1).sum()]:
+        members = np.flatnonzero((groups == label) & ~taken).tolist()
+        gaps = [(b - a - 1, a + 1, b) for a, b in pairwise(members) if not taken[a:b].any()]
+        room, taken[members] = len(members), True
+        for length, start, stop in sorted(gaps):
+            if (room := room - length) <= 0:
+                break
+            owners[start:stop], taken[start:stop] = label, True
+    return owners
 
 
 def columns_of(matrix: Tensor, which: Tensor) -> Tensor:
@@ -81,11 +106,9 @@ def normalised_(weights: Tensor) -> Tensor:
 
 
 def draw_backward(beliefs: list[Tensor], transitions: Tensor, uniforms: Tensor) -> list[Tensor]:
-    """A chain's states, from the (n, K) weights of each given the evidence up to it, which are used up."""
+    """A chain's states, from the (n, K) weights of each given the evidence up to it."""
     states: list[Tensor] = []
     for j in reversed(range(len(beliefs))):
-        weights = beliefs.pop()
-        if states:
-            weights *= columns_of(transitions[j], states[-1])
+        weights = columns_of(transitions[j], states[-1]).mul_(beliefs[j]) if states else beliefs[j]
         states.append(categorical(weights, uniforms[j]))
     return states[::-1]

@@ -127,11 +127,9 @@ class Mixture(HiddenModel):
     def knockoffs_given(
         self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
     ) -> Tensor:
-        knockoffs = torch.empty_like(x)
-        for k in hidden.unique().tolist():
-            rows = (hidden == k).nonzero()[:, 0]
-            knockoffs[rows] = inner[k](x[rows], noise.take(rows))
-        return knockoffs
+        members = {k: (hidden == k).nonzero()[:, 0] for k in hidden.unique().tolist()}
+        parts = [inner[k](x[rows], noise.take(rows)) for k, rows in members.items()]
+        return torch.cat(parts, 1).index_select(1, torch.cat(list(members.values())).argsort())
 
     def row_bytes(self) -> int:
         return 8 * (8 * self.p + 4 * len(self._log_offsets))

@@ -1,0 +1,97 @@
+"""The statistic that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ...data.checks import whole_number
+from ...data.noise import derive_seed
+from ...data.progress import progress_bar
+from ..outcome import Outcome, Task, check_task
+from ..statistic import Design, Scores, TaskStatistic
+from .chains import Chains
+from .search import Search
+from .terms import BEND, Dictionary
+
+_ROUNDS, _ROUND_SWEEPS = 8, 48
+_LEAST_INCLUSION = 0.02  # for a bend or a product to stay
+
+
+class MLRStatistic(TaskStatistic):
+    """The masked likelihood ratio (Spector and Fithian, arXiv:2212.08766), called as `statistic(X, Xk, y)`.
+
+    A sparse Bayesian regression is not told which version of each column or group is real, and W is its
+    log-odds for the original. A knockoff that is nearly a copy gets a W near 0. The fit runs on the CPU, and
+    needs no p x p matrix when columns far outnumber rows. The first call compiles it, for some seconds.
+
+    Args:
+        nonlinear: Also search the residuals for bends, and for products of two columns. They enter only where
+            the data pay for the search, so a linear outcome loses next to nothing. `select` does this by default.
+        task: As in `select`. "regression" limits the pull of outlying rows, "classification" is probit with
+            each class against the rest, and "survival" takes some increasing function of time to be normal.
+        chains: Of the Gibbs sampler.
+        sweeps: In each chain. Neither can affect validity.
+
+    Examples:
+        >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns
+        >>> W = tm.MLRStatistic(nonlinear=True)(X, Xk, X[:, 0] * X[:, 2], seed=0)
+        >>> (W > 10).tolist()
+        [True, False, True, False]
+    """
+
+    def __init__(
+        self, *, nonlinear: bool = False, task: Task | None = None, chains: int = 4, sweeps: int = 300
+    ) -> None:
+        self.nonlinear, self.task = bool(nonlinear), check_task(task)
+        self.chains, self.sweeps = whole_number("chains", chains, 1), whole_number("sweeps", sweeps, 1)
+
+    def scores(self, design: Design) -> Scores:
+        outcome, rng = design.outcome(), np.random.default_rng(derive_seed(design.seed, "gibbs"))
+        values = design.versions.permute(2, 0, 1).to("cpu", torch.float32).contiguous().numpy()
+        terms = Dictionary(values - values.mean(2, keepdims=True), design.units)
+        d, count, _ = values.shape
+        total = self.chains * self.sweeps + self.nonlinear * _ROUNDS * _ROUND_SWEEPS
+        with progress_bar(total, "statistic", "sweep") as bar:
+            populations = _grow(terms, design, outcome, rng, bar.update) if self.nonlinear else np.full(4, d)
+            bar.update(total - self.chains * self.sweeps - bar.n)
+            posterior = Chains(terms, outcome, self.chains, rng).run(self.sweeps, populations, bar.update)
+
+        # The winner's log-odds against the mean of the others.
+        ranked = np.sort(posterior.versions, 1)
+        odds = np.log(ranked[:, -1] / np.maximum(ranked[:, :-1].mean(1), 1e-300))
+        scores = (posterior.versions == ranked[:, -1:]).T * odds
+        effects = np.sqrt(sum(np.bincount(end, posterior.squares / 2, d) for end in terms.ends.T))
+        return Scores(scores, _describe(terms, posterior.inclusion, self.nonlinear), effects)
+
+
+def _grow(
+    terms: Dictionary, design: Design, outcome: Outcome, rng: np.random.Generator, tick: Callable[[int], object]
+) -> np.ndarray:
+    """Give `terms` the bends and products that earn a place. Returns how many of each kind were searched."""
+    d, search, chain = len(terms.values), Search(terms, design.columns), Chains(terms, outcome, 1, rng)
+    added = 0
+    for remaining in reversed(range(_ROUNDS)):
+        posterior = chain.run(_ROUND_SWEEPS, search.populations, tick)
+        kept = np.r_[:d, d + np.flatnonzero(posterior.inclusion[d:] > _LEAST_INCLUSION)]
+        stalled = added and posterior.inclusion[-added:].max() < 0.5
+        new = search.propose(posterior) if remaining and not stalled else []
+        if new or len(kept) < len(terms.terms):
+            terms.use([terms.extras[t - d] for t in kept[d:]] + new)
+            chain.follow(kept)
+        if not (added := len(new)):
+            break
+    return search.populations
+
+
+def _describe(terms: Dictionary, inclusion: np.ndarray, searched: bool) -> str:
+    if not searched:
+        return "masked likelihood ratio, linear"
+    bent, pairs = (
+        len(np.unique(terms.ends[kind & (inclusion > 0.5)], axis=0))
+        for kind in (terms.kinds == BEND, terms.kinds > BEND)
+    )
+    found = [f"{k} {name}{'s' * (k > 1)}" for k, name in ((bent, "bend"), (pairs, "interaction")) if k]
+    return f"masked likelihood ratio, {'with ' + ' and '.join(found) if found else 'linear'}"

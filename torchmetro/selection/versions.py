@@ -1,0 +1,114 @@
+"""A table beside its knockoffs, coded and shuffled so that nothing tells which version is the original."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.tables import Schema, Table, describe_column, is_frame, read_table
+
+
+@dataclass(frozen=True)
+class Versions:
+    """The tables as numeric features: one for a column of numbers or two labels, else one for each label."""
+
+    values: Tensor  # (versions, n, d) float64, on the device of X; the original comes first
+    columns: np.ndarray  # (d,) the column that each feature comes from
+    feature_names: tuple[Hashable, ...]
+    names: tuple[Hashable, ...]  # of the columns; their positions if they have none
+
+
+class Shuffle(NamedTuple):
+    order: np.ndarray  # (versions, units): the version that stands in each place
+    twinned: np.ndarray  # the same shape: whether another version of the unit equals the one in that place
+
+
+def read_versions(X: Any, copies: Sequence[Any]) -> Versions:
+    tables = [read_table(X), *(read_table(copy, name="Xk") for copy in copies)]
+    for knockoff in tables[1:]:
+        _check_alike(tables[0], knockoff)
+    names = tables[0].names
+    values = torch.stack([table.values.to(tables[0].values.device).double() for table in tables])
+    if not any(tables[0].schema.categories):
+        return Versions(values, np.arange(len(names)), names, names)
+
+    features, columns = [], []
+    feature_names: list[Hashable] = []
+    for j, name in enumerate(names):
+        own = [table.schema.categories[j] or () for table in tables]
+        labels = sorted(set().union(*own), key=repr)
+        block = values[:, :, j, None]
+        if labels:
+            position = {label: code for code, label in enumerate(labels)}
+            recode = [torch.tensor([position[label] for label in side]) for side in own]
+            block = torch.stack([codes[side.long()] for codes, side in zip(recode, block, strict=True)])
+        if len(labels) > 2:
+            block = block == torch.arange(len(labels))
+        features.append(block.double())
+        columns += [j] * block.shape[2]
+        feature_names += [f"{name}={label}" for label in labels] if len(labels) > 2 else [name]
+    return Versions(torch.cat(features, 2), np.array(columns), tuple(feature_names), names)
+
+
+def shuffle(values: Tensor, units: np.ndarray, rng: torch.Generator) -> Shuffle:
+    """A random order for each unit's versions, which depends on what they are and not on how they came.
+
+    Sorting by value first makes a fit blind to any swap of its input, so that W follows a swap exactly. The
+    random order then keeps a statistic's bias for one place unrelated to those values.
+    """
+    shape = len(values), int(units.max()) + 1
+    ranks, twinned = np.zeros(shape, int), np.zeros(shape, bool)
+    for a, b in combinations(range(len(values)), 2):
+        signs = _first_difference(values[a], values[b], units)
+        ranks[a] += signs > 0
+        ranks[b] += signs <= 0
+        twinned[[a, b]] |= signs == 0
+    places = torch.rand(shape, generator=rng, dtype=torch.float64).argsort(0).numpy()
+    order = np.take_along_axis(ranks.argsort(0), places, 0)
+    return Shuffle(order, np.take_along_axis(twinned, order, 0))
+
+
+def _first_difference(first: Tensor, second: Tensor, units: np.ndarray) -> np.ndarray:
+    """For each unit, the sign of `first - second` at the first entry where they differ, or 0."""
+    rows = (first != second).to(torch.uint8).argmax(0, keepdim=True)
+    signs = (first.gather(0, rows) - second.gather(0, rows))[0].sign().cpu().numpy()
+    differing = np.flatnonzero(signs)
+    moved, earliest = np.unique(units[differing], return_index=True)
+    result = np.zeros(units.max() + 1)
+    result[moved] = signs[differing[earliest]]
+    return result
+
+
+def standardise_(values: Tensor) -> Tensor:
+    """Centre and scale (versions, n, d) features in place, by the moments of their versions pooled."""
+    values -= values[0, 0].clone()  # exactly zero in a constant column, where a mean would leave rounding
+    values -= values.mean((0, 1))
+    spread = (sum(version.square().mean(0) for version in values) / len(values)) ** 0.5
+    return values.div_(torch.where(spread > 0, spread, 1.0))
+
+
+def _check_alike(original: Table, knockoff: Table) -> None:
+    shapes = tuple(original.values.shape), tuple(knockoff.values.shape)
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"X has shape {shapes[0]} but Xk has shape {shapes[1]}. Pass the knockoffs of X.")
+    if shapes[0][0] < 2:
+        raise ValueError(f"X has {shapes[0][0]} row(s). At least 2 are needed.")
+    if is_frame(original.source) and is_frame(knockoff.source):
+        if not original.source.columns.equals(knockoff.source.columns):
+            raise ValueError("Xk must have the columns of X, in their order. Pass Xk[X.columns].")
+        if not original.source.index.equals(knockoff.source.index):
+            raise ValueError("Xk must have the index of X, so that rows pair up. Pass Xk.loc[X.index].")
+    _check_kinds(original.schema, knockoff.schema)
+
+
+def _check_kinds(original: Schema, knockoff: Schema) -> None:
+    for j, (ours, theirs) in enumerate(zip(original.categories, knockoff.categories, strict=True)):
+        if (ours is None) != (theirs is None):
+            raise ValueError(
+                f"{describe_column(j, original.names)} holds labels in one of X and Xk and numbers in the "
+                "other. Give it the same type in both."
+            )
