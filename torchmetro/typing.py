@@ -1,7 +1,7 @@
 """What the public functions accept. Protocols stand for the types of libraries that are imported late."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, SupportsFloat, TypeAlias, TypeVar
+from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias, TypeVar
 
 _Item = TypeVar("_Item", covariant=True)
 
@@ -54,7 +54,9 @@ RowsLike: TypeAlias = Sequence[ArrayLike | ListLike[object]]
 TableLike: TypeAlias = ArrayLike | RowsLike
 """An (n, p) tensor, array, data frame or list of rows. Strings and pandas categories are labels."""
 OutcomeLike: TypeAlias = ArrayLike | ListLike[object]
-"""A number, a row of numbers or a class label for each row of a table."""
+"""A number, a row of numbers, a class label, or a time and an event, for each row of a table."""
+Task: TypeAlias = Literal["regression", "classification", "survival"]
+"""How an outcome is read: as numbers, as classes, or as censored times."""
 NumbersLike: TypeAlias = ArrayLike | Sequence[SupportsFloat | ArrayLike | ListLike[Any]]
 """Numbers in a tensor, an array, a data frame, a series or nested lists."""
 ColumnLike: TypeAlias = Hashable

@@ -2,10 +2,12 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 from ..data.checks import fraction, whole_number
+from ..typing import Task
 from .reporting import fail
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
@@ -52,7 +54,29 @@ def build_parser() -> argparse.ArgumentParser:
     )
     select.add_argument("-o", "--output", type=Path, help="write each column's result as text or Parquet")
     select.add_argument("--plot", type=Path, metavar="FILE", help="draw the result as .png, .pdf or .svg")
-    select.add_argument("--statistic", choices=("lasso", "neural", "deeppink"), default="lasso")
+    select.add_argument(
+        "--event", metavar="COLUMN", help="1 where the target is the time of an event, 0 if censored"
+    )
+    select.add_argument(
+        "--task", choices=get_args(Task), help="how to read the outcome; by default by its values"
+    )
+    select.add_argument(
+        "--statistic",
+        choices=("mlr", "lasso", "neural", "deeppink"),
+        help="by default mlr, with any bends and interactions that it finds",
+    )
+    select.add_argument(
+        "--copies",
+        type=_whole(1),
+        metavar="M",
+        help="knockoffs of each column (3; 1 with --model or --statistic)",
+    )
+    select.add_argument(
+        "--groups",
+        type=_checked(float, partial(fraction, one=True)),
+        metavar="R",
+        help="select groups of columns, linked where they correlate at R or more",
+    )
     select.add_argument(
         "--draws", type=_whole(1), default=1, metavar="N", help="knockoff sets to combine (1)"
     )

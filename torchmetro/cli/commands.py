@@ -5,24 +5,35 @@ from __future__ import annotations
 import os
 import time
 from argparse import Namespace
+from collections.abc import Hashable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from .. import fitting, selection
+from .. import selection
 from ..data.atomic import check_destination, explaining_full_disk, whole_file
 from ..families import load as load_model
 from ..files import sample_file
 from ..files.columns import for_model, model_order, share_out
 from ..files.outputs import output_format, write_frame
 from ..files.sources import is_array, log
+from ..fitting.choice import Comparison, choose
 from ..models.base import Model
 from ..sampler import Metro
+from ..selection.adapters import as_statistic
+from ..selection.knockoffs import fitted_sampler
+from ..typing import Task
 from .loading import Data, load, open_data, some_rows, text_format
+from .reporting import with_flags
 
-_STATISTICS = {"lasso": "LassoStatistic", "neural": "NeuralStatistic", "deeppink": "DeepPINK"}
+_STATISTICS = {
+    "mlr": "MLRStatistic",
+    "lasso": "LassoStatistic",
+    "neural": "NeuralStatistic",
+    "deeppink": "DeepPINK",
+}
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -42,7 +53,7 @@ def sample(arguments: Namespace) -> None:
     names = model_order(source, share_out(source, arguments.keep, arguments.drop)[0], model)
     start = time.perf_counter()
     rows = sample_file(
-        _sampler(model, names, device, arguments, progress=False),
+        Metro(model, **_sampler_options(model.names or range(model.p), names, device, arguments, False)),
         arguments.data,
         arguments.output,
         arguments.seed,
@@ -60,30 +71,43 @@ def sample(arguments: Namespace) -> None:
 def select(arguments: Namespace) -> None:
     _refuse_ranks("select")
     _check_result_files(arguments)
-    device, model = own_device(arguments.device), _saved_model(arguments)
+    device, model, task = own_device(arguments.device), _saved_model(arguments), _task(arguments)
     data = load(open_data(arguments), arguments, model, arguments.target)
+    if arguments.target in arguments.continuous:
+        task = task or "regression"
+    statistic = arguments.statistic and getattr(selection, _STATISTICS[arguments.statistic])()
+    as_statistic(statistic).check(data.X, data.y, task)
+    labels = (model.names if model else None if is_array(data.X) else data.names) or range(len(data.names))
+    options = _sampler_options(labels, data.names, device, arguments, False if arguments.quiet else None)
+    if arguments.groups is not None:
+        options["groups"] = selection.correlation_groups(data.X, arguments.groups)
     if model is None:
-        model = _fit(data, arguments)
-    X = for_model(data.X, model)
+        sampler = fitted_sampler(data.X, _choose(data, arguments), **options)
+        _report(sampler.model)
+    else:
+        sampler = Metro(model, **options)
+    X = for_model(data.X, sampler.model)
     if is_array(X):  # so that results speak of the file's columns, though some were taken out
         import pandas as pd
 
-        X = pd.DataFrame(X, columns=list(model.names or data.names), copy=False)
+        X = pd.DataFrame(X, columns=list(sampler.model.names or data.names), copy=False)
     result = selection.select(
         X,
         data.y,
         fdr=arguments.fdr,
-        sampler=_sampler(model, data.names, device, arguments, progress=False if arguments.quiet else None),
-        statistic=getattr(selection, _STATISTICS[arguments.statistic])(),
+        sampler=sampler,
+        statistic=statistic,
         draws=arguments.draws,
         seed=arguments.seed,
+        copies=arguments.copies,
+        task=task,
     )
     if arguments.seed is None:
         log.info(f"The seed is {result.seed}.")
     if arguments.output:
         with explaining_full_disk(arguments.output):
             write_frame(result.to_frame().astype({"column": str}), arguments.output)
-    print(result, flush=True)
+    print(with_flags(str(result)), flush=True)
     if arguments.plot:
         _plot(result, arguments.plot)
 
@@ -101,13 +125,32 @@ def own_device(name: str) -> torch.device:
     return device
 
 
+def _task(arguments: Namespace) -> Task | None:
+    if arguments.event is None:
+        if arguments.task == "survival":
+            raise ValueError(
+                "Survival needs `event`, the column that holds 1 for an event and 0 for censoring."
+            )
+        return arguments.task
+    if arguments.task not in (None, "survival") or arguments.event == arguments.target:
+        raise ValueError("`event` is for survival, beside a `target` that holds the times. Leave `task` out.")
+    return "survival"
+
+
 def _fit(data: Data, arguments: Namespace) -> Model:
+    return _report(_choose(data, arguments).model())
+
+
+def _choose(data: Data, arguments: Namespace) -> Comparison:
     """The fit has a fixed seed, so that a resumed run, and every rank, arrives at the same model."""
     X = data.X
     if arguments.max_rows and arguments.max_rows < len(X):
         X = X.take(some_rows(len(X), arguments.max_rows), axis=0)
     log.info(f"Fitting a model to {X.shape[0]:,} rows of {X.shape[1]:,} columns.")
-    model = fitting.fit(X, arguments.max_width, family=arguments.family, types=data.types or None, seed=0)
+    return choose(X, arguments.max_width, family=arguments.family, types=data.types or None, seed=0)
+
+
+def _report(model: Model) -> Model:
     for line in str(model.fit_report).splitlines():
         log.info(line)
     return model
@@ -122,13 +165,18 @@ def _saved_model(arguments: Namespace) -> Model | None:
     return load_model(arguments.model)
 
 
-def _sampler(
-    model: Model, names: list[str], device: torch.device, arguments: Namespace, progress: bool | None
-) -> Metro:
+def _sampler_options(
+    labels: Sequence[Hashable],
+    names: list[str],
+    device: torch.device,
+    arguments: Namespace,
+    progress: bool | None,
+) -> dict[str, Any]:
+    """`labels` are what the model calls the columns, and `names` what the options do."""
     if stray := [name for name in arguments.fixed if name not in names]:
         raise ValueError(f"`fixed` names {stray[0]!r}, which is kept or dropped. A fixed column is modelled.")
-    fixed = [(model.names or range(model.p))[names.index(name)] for name in arguments.fixed]
-    return Metro(model, fixed=fixed or None, max_width=arguments.max_width, device=device, progress=progress)
+    fixed = [labels[names.index(name)] for name in arguments.fixed]
+    return {"fixed": fixed or None, "max_width": arguments.max_width, "device": device, "progress": progress}
 
 
 def _refuse_ranks(command: str) -> None:

@@ -1,16 +1,17 @@
-"""The whole library on scikit-learn's handwritten digits."""
+"""The whole library on scikit-learn's handwritten digits, on one screen."""
 
 import time
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import torch
 
-from .. import diagnostics, fitting, gaussian, selection
-from ..sampler import Metro
+from .. import diagnostics, selection
+from ..selection.knockoffs import fitted_sampler
 from .commands import own_device
 
-_SIMULATED_ROWS = 600
+_SIMULATED_ROWS, _RUNS = 600, 8
 
 
 def demo(arguments: Namespace) -> None:
@@ -19,33 +20,28 @@ def demo(arguments: Namespace) -> None:
     seed, device = arguments.seed, own_device(arguments.device)
     X, digit = load_digits(return_X_y=True, as_frame=True)
     X = X.astype("float32")
-    print(f"Handwritten digits (UCI, through scikit-learn): {len(X):,} images of {X.shape[1]} pixels\n")
+    print(f"Handwritten digits (UCI, through scikit-learn): {len(X):,} images of {X.shape[1]} pixels.")
+    print("Which pixels tell the digits apart, given all the others?\n", flush=True)
 
     start = time.perf_counter()
-    model = fitting.fit(X)
-    sampler = Metro(model, device=device, progress=False)
-    print(f"{model.fit_report}\nFitted and planned in {time.perf_counter() - start:.1f} s\n", flush=True)
+    sampler = fitted_sampler(X, device=device, progress=False)
+    result = selection.select(X, digit, sampler=sampler, seed=seed, task="classification")
+    for row in np.where(np.isin(np.arange(X.shape[1]), result.selected), "#", ".").reshape(8, 8):
+        print("   ", *row)
+    seconds = time.perf_counter() - start
+    print(f"\nSelected {len(result.selected)} of {X.shape[1]} pixels (#) at FDR 0.1, in {seconds:.0f} s.\n")
 
-    start = time.perf_counter()
-    knockoffs = sampler.sample(X, seed)
-    rate = len(X) / (time.perf_counter() - start)
-    print(f"Width            {sampler.width}")
-    print(f"Rows per second  {rate:,.0f}")
-    print(
-        f"MAC              {gaussian.mac(X, knockoffs):.3f} (1 is a copy; lower tends to give more power)\n"
-    )
-
-    simulated = model.sample(_SIMULATED_ROWS, seed, dtype=torch.float32)
+    simulated = sampler.model.sample(_SIMULATED_ROWS, seed, dtype=torch.float32)
     exact = diagnostics.diagnose(simulated, sampler.sample(simulated, seed), seed=seed)
-    real = diagnostics.diagnose(X, knockoffs, seed=seed)
-    print(f"Swap check on rows simulated from the model, a test of the sampler: {_verdict(exact)}")
-    print(f"Swap check on the real images, a test of the model's fit:           {_verdict(real)}")
-    if not real.passed:
-        print("The model misses some of the images' structure, so the FDR below is approximate.")
+    real = diagnostics.diagnose(X, result.knockoffs, seed=seed)
+    print(f"Swap test of the sampler, on rows from the fitted model: {_verdict(exact, 'failed')}")
+    print(f"Swap test of that model, on the real images: {_verdict(real, 'misfit found')}")
+    print(f"What misfit costs, with {_RUNS} outcomes of known cause planted in these images:", flush=True)
+    for outcome in ("linear", "nonlinear"):
+        study = diagnostics.planted_study(X, outcome=outcome, runs=_RUNS, sampler=sampler, seed=seed)
+        figures = f"power {study.power:.2f} ± {study.power_se:.2f}, FDR {study.fdr:.2f} ± {study.fdr_se:.2f}"
+        print(f"    {outcome:<10} {figures} (asked: 0.1)", flush=True)
 
-    print("\nWhich pixels tell the ten digits apart, given all the others?", flush=True)
-    print(selection.select(X, digit, fdr=0.1, sampler=sampler, seed=seed))
 
-
-def _verdict(diagnosis: Any) -> str:
-    return f"{'passed' if diagnosis.passed else 'failed'} (p = {diagnosis.p_value:.3g})"
+def _verdict(diagnosis: Any, otherwise: str) -> str:
+    return f"{'passed' if diagnosis.passed else otherwise} (p = {diagnosis.p_value:.2g})"

@@ -47,8 +47,11 @@ def load(source: Source, arguments: Namespace, model: Any = None, target: str | 
     from ..fitting.columns import MAX_COLUMNS
 
     outcome = [] if target is None else named_columns(source, "target", target)
-    if target in arguments.drop + arguments.keep + arguments.fixed:
-        raise ValueError(f"The target {target!r} cannot be kept, dropped or fixed as well.")
+    if target is not None and arguments.event is not None:
+        outcome += named_columns(source, "event", arguments.event)
+    for role, name in zip(("target", "event"), outcome, strict=False):
+        if name in arguments.drop + arguments.keep + arguments.fixed:
+            raise ValueError(f"The {role} {name!r} cannot be kept, dropped or fixed as well.")
     names, _ = share_out(source, arguments.keep, arguments.drop + outcome)
     if both := set(arguments.categorical) & set(arguments.continuous):
         raise ValueError(f"`categorical` and `continuous` both name {min(both)!r}. Choose one.")
@@ -68,8 +71,10 @@ def load(source: Source, arguments: Namespace, model: Any = None, target: str | 
 
     X, y = take(batch, names), None
     if target is not None:
-        y = batch[:, int(target)] if is_array(batch) else take(batch, outcome)[target]
-        y = y.astype(str) if declared.get(target) else y
+        y, *event = (
+            batch[:, int(name)] if is_array(batch) else take(batch, [name])[name] for name in outcome
+        )
+        y = (y, *event) if event else y.astype(str) if declared.get(target) else y
     if model is not None:
         return Data(for_model(X, model), y, names, {})
     import pandas as pd

@@ -59,11 +59,16 @@ def describe_error(error: Exception) -> str:
     return f"{error!r}. Run again with --traceback to see where this came from."
 
 
-def _one_line(message: str) -> str:
+def with_flags(message: str) -> str:
     """The message with Python's options, which stand in backticks, spelt as flags."""
 
     def flag(match: re.Match[str]) -> str:
         name, value = match[1].replace("_", "-"), (match[2] or "").removeprefix("[").removesuffix("]")
+        value = re.sub(r"^correlation_groups\(X,\s(.*)\)$", r"\1", value)
         return _SWITCHES.get(match[0].strip("`")) or f"--{name} {value}".rstrip()
 
-    return re.sub(r"\s*[\r\n]\s*", " ", re.sub(r"`([a-z_]+)(?:=([^`]+))?`", flag, message)).strip()
+    return re.sub(r"`([a-z_]+)(?:=([^`]+))?`", flag, message)
+
+
+def _one_line(message: str) -> str:
+    return re.sub(r"\s*[\r\n]\s*", " ", with_flags(message)).strip()

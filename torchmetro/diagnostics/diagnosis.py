@@ -13,8 +13,8 @@ import torch
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_labels, group_numbers
 from ..data.noise import generator, resolve_seed
-from ..selection.pairs import Pairs, read_pairs
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
+from ..selection.versions import Versions, read_versions
 from ..typing import GroupsLike, ListLike, TableLike
 from .swaps import swap_tests
 
@@ -190,11 +190,11 @@ def diagnose(
             f"{resamples} resamples can never fail at level {level}. Use {2 / level:.0f} or more."
         )
     max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
-    pairs = read_pairs(X, Xk)
+    pairs = read_versions(X, [Xk])
     numbers = group_numbers(group_labels(groups, pairs.names), len(pairs.names))
     rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
     full, partial = swap_tests(
-        pairs.values[:, rows].cpu(), pairs.columns.cpu(), torch.tensor(numbers), resamples, rng
+        pairs.values[:, rows].cpu(), torch.tensor(pairs.columns), torch.tensor(numbers), resamples, rng
     )
     correlation, copy_rate = _closeness(pairs)
     return Diagnosis(
@@ -209,9 +209,9 @@ def diagnose(
     )
 
 
-def _closeness(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+def _closeness(pairs: Versions) -> tuple[np.ndarray, np.ndarray]:
     """Correlation and copy rate. A column of labels pools the moments of its indicators."""
-    columns = pairs.columns.cpu().numpy()
+    columns = pairs.columns
 
     def pooled(terms: torch.Tensor) -> np.ndarray:
         return np.bincount(columns, terms.mean(0, dtype=torch.float64).cpu().numpy())

@@ -16,8 +16,9 @@ from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
 from ..selection.adapters import as_statistic
 from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
+from ..selection.outcome import check_task
 from ..selection.pipeline import select
-from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike
+from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike, Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,7 +99,9 @@ def planted_study(
     signals: int | None = None,
     amplitude: float = 6.0,
     signs: Literal["random", "positive"] = "random",
-    outcome: Callable[[np.ndarray, np.random.Generator], OutcomeLike] | None = None,
+    outcome: Literal["linear", "nonlinear"]
+    | Callable[[np.ndarray, np.random.Generator], OutcomeLike]
+    | None = None,
     runs: int = 20,
     fdr: float = 0.1,
     sampler: SamplerLike | None = None,
@@ -107,10 +110,13 @@ def planted_study(
     groups: GroupsLike | None = None,
     fixed: ColumnsLike | None = None,
     seed: int | None = None,
+    copies: int | None = None,
+    task: Task | None = None,
 ) -> PlantedStudy:
     """Keep X, plant outcomes on random columns, run `select` on each, and count its hits and errors.
 
-    `X`, `fdr`, `sampler`, `statistic`, `draws`, `groups`, `fixed` and `seed` are those of `select`.
+    `X`, `fdr`, `sampler`, `statistic`, `draws`, `groups`, `fixed`, `seed`, `copies` and `task` are those of
+    `select`.
 
     Args:
         signals: Columns behind each outcome, never constant or fixed ones. By default `2 / fdr`, or half the
@@ -118,8 +124,9 @@ def planted_study(
         amplitude: Each has a coefficient of `amplitude / sqrt(n)` per standard deviation, beside unit noise.
             Labels get random effects.
         signs: Of the coefficients. All positive is the harder test when columns are positively correlated.
-        outcome: `outcome(Z, rng)` makes y from the (n, signals) standardised planted columns and a NumPy
-            generator, instead of the linear rule.
+        outcome: "linear", the default. "nonlinear" makes terms twice as large, bends every other one, and
+            multiplies each third signal by the one most correlated with it; misfit does more harm there.
+            Or `outcome(Z, rng)` makes y from the (n, signals) standardised columns and a NumPy generator.
         runs: Each has new columns, a new y and new knockoffs. The model is fitted once.
 
     Returns:
@@ -130,10 +137,14 @@ def planted_study(
         >>> tm.planted_study(X, signals=5, amplitude=20, fdr=0.2, runs=2, seed=0).power
         1.0
     """
-    from tqdm.auto import trange
+    from tqdm import trange
 
     fdr, runs, seed = fraction("fdr", fdr), whole_number("runs", runs, 2), resolve_seed(seed)
-    draws, statistic = whole_number("draws", draws, 1), as_statistic(statistic)
+    draws, task = whole_number("draws", draws, 1), check_task(task)
+    copies = None if copies is None else whole_number("copies", copies, 1)
+    statistic = None if statistic is None else as_statistic(statistic)
+    if not callable(outcome) and outcome not in (None, "linear", "nonlinear"):
+        raise ValueError(f"outcome must be 'linear', 'nonlinear' or a function of (Z, rng), not {outcome!r}.")
     signals = None if signals is None else whole_number("signals", signals)
     if signs not in ("random", "positive"):
         raise ValueError(f"signs must be 'random' or 'positive', not {signs!r}.")
@@ -156,17 +167,20 @@ def planted_study(
         rng = np.random.default_rng(derive_seed(seed, "planted", run))
         columns = rng.choice(np.array(candidates, dtype=np.int64), count, replace=False)
         Z = _causes(table, columns, rng)
-        if outcome is None:
-            directions = rng.choice([-1.0, 1.0], count) if signs == "random" else np.ones(count)
-            y = Z @ directions * amplitude / math.sqrt(n) + rng.standard_normal(n)
-        else:
+        if callable(outcome):
             y = outcome(Z, rng)
+        else:
+            terms = 2 * _nonlinear_terms(Z) if outcome == "nonlinear" and count else Z
+            directions = rng.choice([-1.0, 1.0] if signs == "random" else [1.0], terms.shape[1])
+            y = terms @ directions * amplitude / math.sqrt(n) + rng.standard_normal(n)
         options: dict[str, Any] = {
             "fdr": fdr,
             "sampler": sampler,
             "statistic": statistic,
             "draws": draws,
             "groups": groups,
+            "copies": copies,
+            "task": task,
         }
         selection = select(table.source, y, seed=derive_seed(seed, "selection", run), **options)
         truth, found = set(units[columns]), set(units[selection.selected])
@@ -184,7 +198,20 @@ def _causes(table: Table, columns: np.ndarray, rng: np.random.Generator) -> np.n
             # Two labels keep their order, so that a positive sign means the same in every run.
             effects = rng.standard_normal(len(labels)) if len(labels) > 2 else np.arange(2.0)
             Z[:, position] = effects[Z[:, position].astype(np.int64)]
-    return (Z - Z.mean(0)) / Z.std(0)
+    return _standardised(Z)
+
+
+def _nonlinear_terms(Z: np.ndarray) -> np.ndarray:
+    """A column of two values cannot bend."""
+    main = [abs(z) if j % 2 and len(np.unique(z)) > 2 else z for j, z in enumerate(Z.T)]
+    partners = (abs(Z.T @ Z) - 2 * len(Z) * np.eye(Z.shape[1])).argmax(1)
+    pairs = sorted({tuple(sorted((j, partners[j]))) for j in range(0, Z.shape[1], 3)})
+    return _standardised(np.column_stack([*main, *(Z[:, j] * Z[:, k] for j, k in pairs)]))
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    spread = values.std(0)
+    return (values - values.mean(0)) / np.where(spread > 0, spread, 1)
 
 
 def _standard_error(values: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""A model seen through an increasing map of each column: Gaussian copulas, and columns with point masses."""
+"""A model seen through an increasing map of each column: copulas, and columns with point masses."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ from ..data.noise import Noise
 from ..models.base import Model
 from ..models.storage import register
 from ..models.support import Support
-from .fitter import FitProblem, Trial
+from .fitter import FitProblem, Trial, clearly_above
 from .gaussian.fit import fit_gaussian, is_dense
 from .hidden import Draw, HiddenModel
 from .margins import scale_of
+from .student_t import fit_student_t
 
 
 class Warp(torch.nn.Module):
@@ -139,20 +140,30 @@ class Warped(HiddenModel):
 def fit_copula(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -> Trial | None:
     if not is_dense(problem):
         return None
-    warp = _normal_scores(problem, train)
+    warp = normal_scores(problem, train)
     scores = warp(torch.tensor(train))[0].numpy()
     held_out_scores, log_stretch = warp(torch.tensor(held_out))
-    trial = fit_gaussian(problem, scores, scores if held_out is train else held_out_scores.numpy())
-    assert trial is not None
+    trial = fit_elliptical(problem, scores, scores if held_out is train else held_out_scores.numpy())
 
     def refit(rows: np.ndarray) -> Model:
-        warp = _normal_scores(problem, rows)
+        warp = normal_scores(problem, rows)
         return Warped.of(trial.refit(warp(torch.tensor(rows))[0].numpy()), problem.supports, warp)
 
     return Trial(trial.held_out + log_stretch.numpy(), trial.description, refit)
 
 
-def _normal_scores(problem: FitProblem, rows: np.ndarray) -> Warp:
+def fit_elliptical(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -> Trial:
+    """A normal law or, if extreme values clearly come together, a Student t."""
+    normal, heavy = fit_gaussian(problem, train, held_out), fit_student_t(problem, train, held_out)
+    assert normal is not None
+    return (
+        heavy
+        if heavy and held_out is not train and clearly_above(heavy.held_out, normal.held_out)
+        else normal
+    )
+
+
+def normal_scores(problem: FitProblem, rows: np.ndarray) -> Warp:
     varying = [j for j, kind in enumerate(problem.kinds) if kind != "constant"]
     return Warp.of(
         {j: scale_of(rows[:, j], np.ones(len(rows)), problem.supports[j], ())[:2] for j in varying}

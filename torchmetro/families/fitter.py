@@ -18,8 +18,8 @@ class FitProblem:
     """What is settled before any family sees a row. The supports cover training and held-out rows.
 
     A kind is "constant", "categorical" (binary too), "ordinal", "count", "continuous", or
-    "semicontinuous": a continuous column whose point masses have been spread over `flats`, which only
-    networks can model. Kinds fix the base measure: a density for the last two, else a mass function.
+    "semicontinuous": a continuous column whose point masses have been spread over `flats`, on which a
+    model must be level. Kinds fix the base measure: a density for the last two, else a mass function.
     """
 
     kinds: tuple[str, ...]

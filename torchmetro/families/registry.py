@@ -10,6 +10,7 @@ from .copula import fit_copula
 from .fitter import Fitter
 from .gaussian.fit import MAX_DENSE_COLUMNS, fit_gaussian
 from .hmm.fit import MOST_VALUES, fit_hidden_markov
+from .location.fit import FEWEST_DENSE, fit_location
 from .mixture.fit import fit_mixture
 from .network.fit import fit_network
 from .student_t import fit_student_t
@@ -21,6 +22,9 @@ FITTERS = {
     "copula": Fitter(fit_copula, _DENSE),
     "network": Fitter(fit_network),
     "student_t": Fitter(fit_student_t, _DENSE),
+    "location": Fitter(
+        fit_location, f"{FEWEST_DENSE} to {MAX_DENSE_COLUMNS:,} continuous columns beside some coarse ones"
+    ),
     "hmm": Fitter(
         fit_hidden_markov, f"discrete columns with at most {MOST_VALUES} values among them", stage=1
     ),

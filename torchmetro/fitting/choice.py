@@ -13,9 +13,10 @@ import torch
 
 from ..data.checks import whole_number
 from ..data.noise import derive_seed, resolve_seed
-from ..data.tables import Table, read_table
+from ..data.tables import Schema, read_table
 from ..families.copula import Warped
 from ..families.fitter import FitProblem, Fitter, Trial
+from ..families.location.fit import suits_location
 from ..families.network.fit import fit_network
 from ..families.network.given import given_structure
 from ..families.registry import FITTERS
@@ -54,9 +55,9 @@ def fit(
     Args:
         X: Numbers, booleans or labels, with nothing missing.
         max_width: An upper bound on the treewidth. It asks for a network, or bounds those of a mixture.
-        family: "network", "gaussian", "copula", "student_t" (`df` from 0.5 to 1,000), "mixture" (up to 16
-            components) or "hmm" (up to 64 states, along the columns in their order). By default the best on
-            held-out rows, after a shorter search of each, with half as many components and states.
+        family: "network", "gaussian", "copula", "student_t" (`df` from 0.5 to 1,000), "location" (one of
+            those three, given a network of the coarse columns), "mixture" (up to 16 components) or "hmm" (up
+            to 64 states, along the columns in their order). By default the best on held-out rows.
         types: "categorical", "ordinal", "count" or "continuous": one for all, a list of p, or a dict by
             column. Columns left out, or given None in the list, are judged by their values.
         graph: A networkx graph or pairs of columns. It asks for a network with these edges, made chordal.
@@ -73,6 +74,22 @@ def fit(
         >>> sorted(tm.fit(X, max_width=1).graph.edges)
         [(0, 1), (1, 2)]
     """
+    return choose(
+        X, max_width, family=family, types=types, graph=graph, max_cells=max_cells, seed=seed
+    ).model()
+
+
+def choose(
+    X: Any,
+    max_width: int | None = None,
+    *,
+    family: str | None = None,
+    types: Any = None,
+    graph: Any = None,
+    max_cells: int | None = None,
+    seed: int | None = 0,
+) -> Comparison:
+    """All of `fit` but the winner's last fit."""
     max_width = None if max_width is None else whole_number("max_width", max_width)
     max_cells = None if max_cells is None else whole_number("max_cells", max_cells, 1)
     seed, families = resolve_seed(seed), _families(family, max_width, graph)
@@ -91,22 +108,23 @@ def fit(
             partial(fit_network, given=given_structure(table, graph, supports, max_width))
         )
 
-    def compare(column_types: list[ColumnType], families: dict[str, Fitter]) -> _Comparison:
+    def compare(column_types: list[ColumnType], families: dict[str, Fitter]) -> Comparison:
         kinds, supports, _, _ = zip(*column_types, strict=True)
         cells = max_cells or _affordable_cells(len(rows), supports, max_width)
         problem = FitProblem(
             kinds, supports, ((),) * len(kinds), max_width, cells, seed, quick=len(families) > 1
         )
-        return _Comparison(problem, column_types, rows, families)
+        return Comparison(problem, column_types, rows, families, table.schema)
 
     # Coarse rounding or a few zeros should not cost a table the dense families. If a network beats them
     # even so, it may as well respect those details.
     smoothed = [column_type.smoothed or column_type for column_type in column_types]
-    dense = {column_type.kind for column_type in smoothed} <= {"continuous", "constant"}
+    read = tuple(column_type.kind for column_type in smoothed)
+    dense = set(read) <= {"continuous", "constant"} or suits_location(read)
     if dense and smoothed != column_types and list(families) != ["network"] and max_width is None:
         result = compare(smoothed, families)
         if result.chosen not in (None, "network"):
-            return result.model(table)
+            return result
     result = compare(column_types, families)
     if result.chosen is None:
         kinds = result.types
@@ -115,10 +133,10 @@ def fit(
             f"family={family!r} needs {FITTERS[str(family)].needs}, but X has {len(rows):,} rows and "
             f"{found}. Leave family out, or say with types= how the columns are to be read."
         )
-    return result.model(table)
+    return result
 
 
-class _Comparison:
+class Comparison:
     """The families' trials on one split of the rows, all under one reading of the columns."""
 
     def __init__(
@@ -127,14 +145,17 @@ class _Comparison:
         column_types: list[ColumnType],
         rows: np.ndarray,
         families: dict[str, Fitter],
+        schema: Schema,
     ) -> None:
-        self._n, self._supports = len(rows), problem.supports
+        self._n, self._supports, self._schema = len(rows), problem.supports, schema
         self.types = tuple(
             "continuous with point masses" if k == "semicontinuous" else k for k in problem.kinds
         )
         self._held = min(max(self._n // 5, 4), _MOST_HELD_OUT) if self._n >= _FEWEST_TO_SPLIT else 0
         order = np.random.default_rng(derive_seed(problem.seed, "split")).permutation(self._n)
-        self._rows, self._warp, self._log_stretch = rows[order[:_MOST_TO_FIT]], None, 0.0
+        self._order = order[:_MOST_TO_FIT]
+        self.rows_fitted = len(self._order)
+        self._rows, self._warp, self._log_stretch = rows[self._order], None, 0.0
         if "semicontinuous" in problem.kinds:
             problem, self._warp = dequantise(problem, column_types, rows)
             images, log_stretch = self._warp(torch.from_numpy(self._rows))
@@ -155,13 +176,15 @@ class _Comparison:
                     if self.chosen is None or trial.held_out.mean() > best:
                         self.chosen, best = name, float(trial.held_out.mean())
 
-    def model(self, table: Table) -> Model:
-        """The winner, fitted again with the held-out rows."""
+    def model(self, without: np.ndarray | None = None) -> Model:
+        """The winner, fitted again with the held-out rows, less any in the mask `without`."""
         assert self.chosen is not None
         winner = self._trials[self.chosen]
-        model = winner.refit(self._rows)
+        model = winner.refit(self._rows if without is None else self._rows[~without[self._order]])
         if self._warp is not None:
-            model = Warped.of(model, self._supports, self._warp)
+            warped = set(self._warp.columns.tolist())
+            supports = [self._supports[j] if j in warped else own for j, own in enumerate(model.support)]
+            model = Warped.of(model, supports, self._warp)
         scores = []
         for name, trial in self._trials.items() if self._held else ():
             error = float((trial.held_out - winner.held_out).std() / math.sqrt(self._held))
@@ -169,7 +192,7 @@ class _Comparison:
                 Score(name, trial.description, float(trial.held_out.mean()) + self._log_stretch, error)
             )
         scores.sort(key=lambda score: -score.log_likelihood)
-        model.schema = table.schema
+        model.schema = self._schema
         model.fit_report = FitReport(self.chosen, tuple(scores), self.types, self._n, self._held)
         return model
 

@@ -62,6 +62,8 @@ class Metro:
         [True, False, False, False, False, False, False, False, False]
     """
 
+    is_default = False  # whether `select` made it, and so may choose the number of copies when it is reused
+
     def __init__(
         self,
         model: Model,

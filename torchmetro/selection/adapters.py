@@ -11,9 +11,8 @@ from torch import Tensor, nn
 
 from ..data.noise import derive_seed
 from ..data.tables import is_frame, working_dtype
-from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLike
+from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLike, Task
 from .mlr import MLRStatistic
-from .outcome import Task
 from .statistic import Design, Statistic, difference
 
 

@@ -12,10 +12,12 @@ from torch.utils.data import Dataset, IterableDataset, default_collate
 from ..data.checks import whole_number
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
+from ..fitting import fit
 from ..models.base import Model
+from ..sampler import Metro
 from ..typing import OutcomeLike, SamplerLike, TableLike
 from .knockoffs import resolve_sampler
-from .outcome import as_numbers, check_outcome
+from .outcome import as_numbers, check_rows
 
 
 class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
@@ -55,10 +57,12 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         table = read_table(X)
         self._outcomes: list[Tensor] = []
         if y is not None:
-            check_outcome(y, table.source)
+            check_rows(y, table.source)
             outcome = as_numbers(y)[0]
             self._outcomes = [outcome.to("cpu", dtype if outcome.is_floating_point() else None, copy=True)]
-        self._sampler = resolve_sampler(table.source, sampler)
+        self._sampler = resolve_sampler(
+            table.source, Metro(fit(table.source)) if sampler is None else sampler
+        )
         self._table = _in_model_codes(table, self._sampler)
         self._rows = self._table.values.to("cpu", dtype, copy=True).contiguous()
         self._knockoffs = torch.empty_like(self._rows).share_memory_()

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..data.checks import non_negative, whole_number
-from .outcome import Task, check_task
+from ..typing import Task
+from .outcome import check_task
 from .statistic import Design, TaskStatistic, difference
 from .training import Schedule, check_widths, perceptron, prepare
 

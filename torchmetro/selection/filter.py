@@ -25,7 +25,8 @@ def knockoff_threshold(W: NumbersLike, fdr: float = 0.1, *, plus: bool = True, c
         copies: How many knockoffs each variable competed with (Gimenez and Zou, arXiv:1810.11378).
 
     Returns:
-        The least t > 0 in `abs(W)` with `(1 + #{W <= -t}) / (copies * max(1, #{W >= t})) <= fdr`, or infinity.
+        The least t > 0 in `abs(W)` with `(1 + #{W <= -t}) / (copies * max(1, #{W >= t})) <= fdr`,
+        or infinity.
 
     Examples:
         >>> W = [6, 5, 4, 3, -2, 1]
@@ -43,6 +44,11 @@ def knockoff_threshold(W: NumbersLike, fdr: float = 0.1, *, plus: bool = True, c
         raise ValueError(f"W[{j}] is {values[j]}. Statistics must be finite; use 0 for no evidence.")
     candidates, above, below = tail_counts(values)
     return _first(candidates, (bool(plus) + below) / (copies * np.maximum(above, 1)) <= fdr)
+
+
+def fewest_discoveries(fdr: float, copies: int) -> int:
+    """Knockoff+ selects at least this many, or none."""
+    return math.ceil(round(1 / (fdr * copies), 9))
 
 
 def tail_counts(W: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +69,9 @@ def derandomise(W: np.ndarray, fdr: float, copies: int = 1) -> tuple[np.ndarray,
         weight = copies * np.maximum(above, 1)
         hopeless = (above == 0) | (1 / weight > inner)
         threshold = _first(candidates, hopeless | ((1 + below) / weight <= inner))
-        fractions[statistics >= threshold] += Fraction(copies, draws * (1 + int((statistics <= -threshold).sum())))
+        fractions[statistics >= threshold] += Fraction(
+            copies, draws * (1 + int((statistics <= -threshold).sum()))
+        )
     ranked = sorted(fractions[fractions > 0], reverse=True)
     passing = [share for k, share in enumerate(ranked, 1) if float(1 / (share * k)) <= fdr]
     return (fractions * p).astype(np.float64), fractions >= min(passing, default=math.inf)

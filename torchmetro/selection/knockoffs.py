@@ -1,20 +1,49 @@
-"""Where selection gets its sampler."""
+"""Where selection gets its sampler, and how many copies it asks for."""
 
+import math
 from collections.abc import Hashable
 from typing import Any
 
 import torch
 
 from ..data.columns import fixed_positions, group_labels
-from ..fitting import fit
+from ..data.noise import generator
+from ..data.tables import read_table
+from ..families.fitter import log_likelihoods
+from ..fitting.choice import Comparison, choose
 from ..models.base import Model
 from ..sampler import Metro
+from ..sampler.cross_fitted import CrossFitted
+
+_FOLDS, _FEWEST_ROWS = 5, 50
+_MEMORY = 1e-3  # nats per entry, by which a model may favour its own rows before they are cross-fitted
+_COPIES, _MOST_COPIES = 3, 10
+_MOST_ENTRIES = 2**22  # of a table that gets copies by default; they multiply the statistic's time and memory
+
+
+def fitted_sampler(X: Any, choice: Comparison | None = None, **options: Any) -> Metro:
+    """The default sampler: that of the model chosen for X, cross-fitted if it has memorised its rows."""
+    choice = choice or choose(X)
+    model, rows = choice.model(), read_table(X).values
+    folds = torch.randperm(len(rows), generator=generator(0, "folds")) % _FOLDS
+    models = [choice.model((folds == 0).numpy())] if _FEWEST_ROWS <= len(rows) == choice.rows_fitted else []
+    unseen = rows[folds == 0].cpu().double().numpy()
+    if (
+        models
+        and (log_likelihoods(model, unseen) - log_likelihoods(models[0], unseen)).mean() > _MEMORY * model.p
+    ):
+        models += [choice.model((folds == fold).numpy()) for fold in range(1, _FOLDS)]
+        sampler: Metro = CrossFitted(model, models, rows, folds, **options)
+    else:
+        sampler = Metro(model, **options)
+    sampler.is_default = True
+    return sampler
 
 
 def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None) -> Any:
-    """The user's sampler, checked, or one for a model fitted to X."""
+    """The user's sampler, checked, or the default one."""
     if sampler is None:
-        return Metro(fit(X), groups=groups, fixed=fixed)
+        return fitted_sampler(X, groups=groups, fixed=fixed)
     if isinstance(sampler, Model):
         raise TypeError("sampler is a model. Pass sampler=Metro(model).")
     if isinstance(sampler, torch.distributions.Distribution):
@@ -43,3 +72,23 @@ def resolve_fixed(sampler: Any, fixed: Any, names: tuple[Hashable, ...]) -> tupl
         raise ValueError("With your own sampler, give fixed to it instead: Metro(model, fixed=...).")
     # These are positions already, and must not be taken for the names of a frame with numbered columns.
     return fixed_positions(getattr(sampler, "fixed", None), range(len(names)))
+
+
+def default_copies(entries: int, units: int, grouped: bool, fdr: float) -> int:
+    """Three, which cost no power on real tables, or more if half the units would still be too few to select.
+
+    Groups of continuous columns move less well in copies, so groups get only as many as they need.
+    """
+    needed = min(math.ceil(round(2 / (fdr * max(units, 1)), 9)), _MOST_COPIES)
+    return needed if grouped or entries > _MOST_ENTRIES else max(needed, _COPIES)
+
+
+def draw_copies(sampler: Any, X: Any, copies: int, seed: int) -> list[Any]:
+    if copies == 1:
+        return [sampler.sample(X, seed=seed)]
+    if not callable(getattr(sampler, "sample_copies", None)):
+        raise TypeError(
+            f"copies={copies} needs a sampler with a method sample_copies(X, copies, seed=...), which "
+            f"{type(sampler).__name__} lacks. Separate draws would be invalid, so leave copies out."
+        )
+    return sampler.sample_copies(X, copies, seed=seed)

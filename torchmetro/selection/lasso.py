@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..data.checks import whole_number
 from ..data.noise import generator
+from ..typing import Task
 from .likelihoods import Cox
-from .outcome import Task, check_task
+from .outcome import check_task
 from .paths import Path, cox_paths, least_squares_paths, logistic_paths
 from .statistic import Design, TaskStatistic, difference
 
@@ -51,7 +52,9 @@ class LassoStatistic(TaskStatistic):
             make_paths, targets = least_squares_paths, outcome.standardised()
         else:
             survival = outcome.task == "survival"
-            make_paths, targets = (cox_paths, outcome.values) if survival else (logistic_paths, outcome.indicators())
+            make_paths, targets = (
+                (cox_paths, outcome.values) if survival else (logistic_paths, outcome.indicators())
+            )
             # Each fold gets its share of a class, or of the events.
             order = order[(targets[:, 1] if survival else outcome.values)[order].argsort(stable=True)]
         Z, Y = design.inputs.cpu()[order].numpy(), targets[order].numpy()

@@ -68,7 +68,9 @@ class Cox(Likelihood):
 
     def derivatives(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hazards, at_risk = self._risks(predictor, self.training)
-        expected = hazards * (np.bincount(self._ranks, self.training * self._y) / at_risk).cumsum()[self._ranks]
+        expected = (
+            hazards * (np.bincount(self._ranks, self.training * self._y) / at_risk).cumsum()[self._ranks]
+        )
         return self._share * (self._y - expected), self._share * np.maximum(expected, _LEAST_WEIGHT)
 
     def held_out_loss(self, predictor: np.ndarray) -> float:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 
 from ..data.checks import non_negative
-from ..typing import OutcomeLike, TableLike
+from ..typing import OutcomeLike, TableLike, Task
 from .importance import resolve_importance
-from .outcome import Task, check_task, may_be_codes
+from .outcome import check_task, may_be_codes
 from .statistic import Design, TaskStatistic, difference
 from .training import Loss, Schedule, TrainingData, check_widths, perceptron, prepare
 

@@ -4,15 +4,14 @@ import sys
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.tables import is_frame
-
-Task = Literal["regression", "classification", "survival"]
+from ..typing import Task
 
 # Whole numbers may be class codes when there are few of them and none is rare, as the tail of a count is.
 _MOST_CLASSES = 20
@@ -52,14 +51,15 @@ def check_outcome(y: Any, X: Any, task: Task | None) -> None:
                 "them side by side."
             )
         for part in y:
-            _check_rows(part, X)
+            check_rows(part, X)
         return
-    values = _check_rows(y, X)
+    values = check_rows(y, X)
     if (values == values[0]).all():
         raise ValueError("y is constant (one class), so there is nothing to explain. Check the outcome.")
 
 
-def _check_rows(y: Any, X: Any) -> Any:
+def check_rows(y: Any, X: Any) -> Any:
+    """y as an array or a tensor, if it has one complete entry for each row of X."""
     import pandas as pd
 
     values = y if isinstance(y, Tensor) else np.asarray(y)
@@ -87,9 +87,9 @@ def _check_rows(y: Any, X: Any) -> Any:
 
 def read_outcome(y: Any, task: Task | None, device: torch.device | str, *, warn: bool = False) -> Outcome:
     """With no task, records are survival times, and labels without an order or two values are classes."""
-    if task == "survival" or (task is None and _fields(y)):
+    if task == "survival" or (task is None and record_fields(y)):
         return Outcome("survival", _survival(y).to(device))
-    if _fields(y):
+    if record_fields(y):
         raise ValueError(f"y holds records, so task cannot be {task!r}. Pass one of its fields.")
     values, labelled = as_numbers(y)
     values = values.to(device, torch.float64).reshape(len(values), -1)
@@ -98,8 +98,8 @@ def read_outcome(y: Any, task: Task | None, device: torch.device | str, *, warn:
             raise ValueError("y has several columns. For classification pass one column of labels.")
         if warn and task is None and values.shape[1] == 2 and sum(map(_is_binary, values.T)) == 1:
             warnings.warn(
-                "y has two columns, one of zeros and ones, and they are read as two separate outcomes. If they "
-                'are times and events, pass task="survival": otherwise causes of censoring are selected too. '
+                "y has two columns, one of zeros and ones, and they are read as two outcomes. If they are "
+                'times and events, pass task="survival", or causes of censoring will be selected too. '
                 'If not, pass task="regression".',
                 stacklevel=4,
             )
@@ -120,20 +120,28 @@ def read_outcome(y: Any, task: Task | None, device: torch.device | str, *, warn:
 
 def may_be_codes(y: Any) -> bool:
     """Whether y is one column of a few whole numbers, none of them rare."""
-    if _fields(y):
+    if record_fields(y):
         return False
     values, labelled = as_numbers(y)
     if labelled or values.numel() != len(values):
         return False
     distinct, counts = values.double().unique(return_counts=True)
-    return len(distinct) <= _MOST_CLASSES and bool(counts.min() >= _FEWEST_IN_CLASS) and not distinct.frac().any()
+    return (
+        len(distinct) <= _MOST_CLASSES
+        and bool(counts.min() >= _FEWEST_IN_CLASS)
+        and not distinct.frac().any()
+    )
 
 
 def settle_task(y: Any, versions: Tensor) -> Task | None:
     """How to read y when nobody has said. It sees shuffled versions only, so the choice is symmetric."""
     with suppress(ValueError, TypeError):
         outcome = read_outcome(y, None, "cpu")
-        if outcome.task == "regression" and may_be_codes(y) and _is_disordered(outcome.values[:, 0], versions):
+        if (
+            outcome.task == "regression"
+            and may_be_codes(y)
+            and _is_disordered(outcome.values[:, 0], versions)
+        ):
             return "classification"
         return outcome.task
     return None
@@ -160,8 +168,10 @@ def _is_disordered(y: Tensor, versions: Tensor) -> bool:
 
 def _survival(y: Any) -> Tensor:
     """(n, 2) times and events, from two columns in that order or from two fields in either."""
-    if _fields(y):
-        parts = sorted((y[name] for name in _fields(y)), key=lambda part: bool(np.isin(part, (0, 1)).all()))
+    if record_fields(y):
+        parts = sorted(
+            (y[name] for name in record_fields(y)), key=lambda part: bool(np.isin(part, (0, 1)).all())
+        )
     elif _is_pair(y) and len(y[0]) != 2:
         parts = list(y)
     else:
@@ -170,7 +180,7 @@ def _survival(y: Any) -> Tensor:
     columns = [as_numbers(part) for part in parts]
     if len(columns) != 2 or any(labelled or values.ndim != 1 for values, labelled in columns):
         raise ValueError(
-            "For survival, y must be two columns of numbers: the time, then 1 for an event or 0 for censoring."
+            "For survival, y must be two columns of numbers: the time, then 1 for an event or 0 if censored."
         )
     time, event = (values.cpu().double() for values, _ in columns)
     for row in (~((time >= 0) & time.isfinite())).nonzero()[:1, 0].tolist():
@@ -178,14 +188,14 @@ def _survival(y: Any) -> Tensor:
     for row in ((event != 0) & (event != 1)).nonzero()[:1, 0].tolist():
         remedy = "Give the time first." if _is_binary(time) else "Recode it."
         raise ValueError(
-            f"The event in row {row} is {float(event[row]):g}, not 1 for an event or 0 for censoring. {remedy}"
+            f"The event in row {row} is {float(event[row]):g}, not 1 for an event or 0 if censored. {remedy}"
         )
     if not event.any():
         raise ValueError("Every survival time is censored, so there is nothing to explain. Code events as 1.")
     return torch.stack([time, event], 1)
 
 
-def _fields(y: Any) -> tuple[str, ...]:
+def record_fields(y: Any) -> tuple[str, ...]:
     return getattr(getattr(y, "dtype", None), "names", None) or ()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from ..data.checks import fraction, whole_number
 from ..data.columns import group_numbers
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
-from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike
+from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike, Task
 from .adapters import as_statistic
-from .filter import derandomise, knockoff_threshold
-from .knockoffs import resolve_fixed, resolve_groups, resolve_sampler
+from .determined import determined_share
+from .filter import derandomise, fewest_discoveries, knockoff_threshold
+from .knockoffs import default_copies, draw_copies, resolve_fixed, resolve_groups, resolve_sampler
+from .outcome import check_task
 from .result import Selection
+from .versions import read_versions
 
 
 def select(
@@ -29,6 +33,8 @@ def select(
     groups: GroupsLike | None = None,
     fixed: ColumnsLike | None = None,
     plus: bool = True,
+    copies: int | None = None,
+    task: Task | None = None,
 ) -> Selection:
     """Find the columns of X that y depends on given the others, controlling the false discovery rate.
 
@@ -36,49 +42,68 @@ def select(
         X: Independent rows. Give the pandas `category` type to numbers that only name categories.
         y: One outcome for each row. A missing value, a constant or a pandas index unlike X's is an error.
         fdr: The expected share of false discoveries to allow.
-        sampler: By default `Metro(fit(X))`. Its `groups` and `fixed` are used if it has them.
-        statistic: By default `LassoStatistic()`. See also `EstimatorStatistic` and `FunctionStatistic`.
+        sampler: By default that of `fit(X)`; if the model has memorised its rows, each fifth of them is
+            sampled from a refit to the others. A sampler's `groups` and `fixed` are used if it has them.
+        statistic: By default `MLRStatistic(nonlinear=True)`. It may be an estimator or a function.
         draws: Sets of knockoffs to combine (Ren and Barber, arXiv:2205.15461). Each is filtered at `fdr / 2`
-            and gives e-values `p * (W >= t) / (1 + #{W <= -t})`, and e-BH selects from their means.
+            and gives e-values `copies * p * (W >= t) / (1 + #{W <= -t})`, and e-BH selects from their means.
         seed: Fixes the knockoffs and the statistic, training included. Global generators are left alone.
         groups: Groups to select whole. They may join the groups of your own sampler, but not split them.
         fixed: Columns to adjust for and never select. With your own sampler, give them to it instead.
         plus: As in `knockoff_threshold`. The guarantee needs it, and so do several draws.
+        copies: Knockoffs that each column competes with. At least `1 / (fdr * copies)` columns are selected,
+            or none. By default 3, or up to 10 for very few columns. With groups or over four million entries,
+            only what very few columns need. With your own sampler or statistic, or `plus=False`, 1.
+        task: "regression", "classification", or "survival" for a time and then an event (1) or censoring (0).
+            By default records are survival times, and labels or two values are classes. Counts, ratings and
+            ordered categories are numbers, unless X clearly shows a few whole numbers to be class codes.
 
     Returns:
         The discoveries, which print as a table.
 
     Examples:
         >>> X = tm.GaussianChain([0.3] * 9).sample(300, seed=0)
-        >>> tm.select(X, X[:, :5].sum(1), fdr=0.2, seed=0).names
-        [0, 1, 2, 3, 4]
+        >>> tm.select(X, X[:, :4].sum(1), seed=0).names
+        [0, 1, 2, 3]
     """
     fdr, draws, seed = fraction("fdr", fdr), whole_number("draws", draws, 1), resolve_seed(seed)
     if draws > 1 and not plus:
         raise ValueError("plus=False has no derandomised form. Use draws=1, or leave plus=True.")
-    statistic = as_statistic(statistic)
-    table = read_table(X)
+    copies = None if copies is None else whole_number("copies", copies, 1)
+    ours = statistic is None and (sampler is None or getattr(sampler, "is_default", False))
+    scorer, table = as_statistic(statistic), read_table(X)
     X, names = table.source, table.names
     if len(X) < 2:
         raise ValueError(f"X has {len(X)} row(s). At least 2 are needed.")
-    statistic.check(X, y)
+    task = scorer.check(X, y, check_task(task))
     _refuse_outcome_among_columns(table, y)
     groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
+    units = group_numbers(groups, len(names))
+    testable = len(set(np.delete(units, list(held))))
+    if copies is None:
+        copies = (
+            default_copies(table.values.numel(), testable, groups is not None, fdr) if ours and plus else 1
+        )
+    if plus and testable < (needed := fewest_discoveries(fdr, copies)):
+        warnings.warn(
+            f"Nothing can be selected: knockoff+ makes at least {needed} discoveries or none, and there "
+            f"are only {testable} to be made. Raise `copies` or `fdr`.",
+            stacklevel=2,
+        )
     sampler = resolve_sampler(X, sampler, groups, fixed)
 
-    statistics = []
+    found = []
     for draw in range(draws):
-        Xk = sampler.sample(X, seed=derive_seed(seed, "knockoffs", draw))
-        statistics.append(statistic(X, Xk, y, groups=groups, seed=derive_seed(seed, "statistic", draw)))
-    W = np.mean(statistics, 0)
-    threshold, e_values = None, None
+        knockoffs = draw_copies(sampler, X, copies, derive_seed(seed, "knockoffs", draw))
+        found.append(scorer.compare(X, knockoffs, y, groups, derive_seed(seed, "statistic", draw), task))
+    statistics, last = np.array([evidence.W for evidence in found]), found[-1]
+    W, threshold, e_values = statistics.mean(0), None, None
     if draws == 1:
-        threshold = knockoff_threshold(W, fdr, plus=plus)
+        threshold = knockoff_threshold(W, fdr, plus=plus, copies=copies)
         chosen = W >= threshold  # noqa: SIM300
     else:
-        e_values, chosen = derandomise(np.array(statistics), fdr)
+        e_values, chosen = derandomise(statistics, fdr, copies)
 
-    units = group_numbers(groups, len(names))
     return Selection(
         selected=np.setdiff1d(np.flatnonzero(chosen[units]), np.array(held, dtype=np.int64)),
         W=W,
@@ -92,8 +117,25 @@ def select(
         draws=draws,
         seed=seed,
         sampler=sampler,
-        knockoffs=Xk,
+        knockoffs=knockoffs[0],
+        copies=copies,
+        task=last.task,
+        statistic=last.method,
+        effects=last.effects,
+        warnings=_warnings(X, knockoffs[0], units, groups is not None),
     )
+
+
+def _warnings(X: Any, Xk: Any, units: np.ndarray, grouped: bool) -> tuple[str, ...]:
+    if not (share := determined_share(read_versions(X, [Xk]), units)):
+        return ()
+    remedy = f"{'larger ' * grouped}groups, such as `groups=correlation_groups(X, {0.5 if grouped else 0.7})`"
+    message = (
+        f"The FDR may exceed its target: {share:.0%} of the columns are nearly determined by others, more "
+        f"closely than the model allows, so one may be selected in place of its neighbour. Select {remedy}."
+    )
+    warnings.warn(message, stacklevel=3)
+    return (message,)
 
 
 def _refuse_outcome_among_columns(table: Table, y: Any) -> None:

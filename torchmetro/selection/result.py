@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..data.columns import group_numbers
-from ..typing import AnyTable, SamplerLike
-from .filter import tail_counts
+from ..typing import AnyTable, SamplerLike, Task
+from .filter import fewest_discoveries, tail_counts
 from .plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_MOST_PRINTED = 50
+_MOST_PRINTED, _MOST_LEADERS = 50, 5
+_READINGS = {"regression": "numbers", "classification": "classes", "survival": "censored survival times"}
 _MOST_LABELLED = 60
 
 
@@ -29,6 +30,7 @@ class Selection:
     Attributes:
         selected: The positions of the selected columns, ascending.
         W: The statistic of each column, or each group in order of first appearance; the mean over draws.
+            Its sign says whether the original beat its knockoffs, and is not the sign of an effect.
         threshold: The least `W` selected. Infinite if none can be, and None with several draws.
         e_values: The mean e-values, shaped like `W`. None with one draw.
         columns: The labels of all the columns.
@@ -36,7 +38,12 @@ class Selection:
         fixed: The positions of the fixed columns.
         seed: Repeats the run, even if you gave none.
         sampler: The sampler, to reuse.
-        knockoffs: Its last draw, for `diagnose`.
+        knockoffs: The first copy of its last draw, for `diagnose`.
+        copies: How many knockoffs each column competed with.
+        task: How y was read; None if your own statistic got a y that fits no task.
+        statistic: What W is, with any bends and interactions that it found in the last draw.
+        effects: How much the statistic leaned on each column. It ranks a group's members, with no guarantee.
+        warnings: Reasons to doubt that the FDR is controlled.
 
     Examples:
         >>> X = tm.GaussianChain([0.3] * 5).sample(300, seed=0)
@@ -58,6 +65,11 @@ class Selection:
     seed: int
     sampler: SamplerLike
     knockoffs: AnyTable
+    copies: int = 1
+    task: Task | None = None
+    statistic: str = ""
+    effects: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[Hashable]:
@@ -82,7 +94,7 @@ class Selection:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each column of X, in their order. The columns of a group share its W."""
+        """One row for each column of X, in their order. A group's columns share its W, and are ranked."""
         import pandas as pd
 
         units = group_numbers(self.groups, len(self.columns))
@@ -91,6 +103,7 @@ class Selection:
             "column": list(self.columns),
             "group": None if self.groups is None else list(self.groups),
             "W": self.W[units],
+            "rank": self._ranks(units),
             "e_value": None if self.e_values is None else self.e_values[units],
             "selected": np.isin(positions, self.selected),
             "fixed": np.isin(positions, self.fixed) if self.fixed else None,
@@ -108,7 +121,6 @@ class Selection:
         """
         ax = new_axes() if ax is None else ax
         units = group_numbers(self.groups, len(self.columns))
-        labels = self.columns if self.groups is None else tuple(dict.fromkeys(self.groups))
         chosen = np.isin(np.arange(len(self.W)), units[self.selected])
         values = self.W if self.e_values is None else self.e_values
         order = np.lexsort((-self.W, -np.abs(values)))
@@ -126,7 +138,9 @@ class Selection:
             ax.axhline(-self.threshold, **line)
             ax.legend(frameon=False)
         if len(order) <= _MOST_LABELLED:
-            ax.set_xticks(range(len(order)), [plain_text(labels[k]) for k in order], rotation=90, fontsize=7)
+            ax.set_xticks(
+                range(len(order)), [plain_text(self._labels[k]) for k in order], rotation=90, fontsize=7
+            )
         shown = f"the {len(order)} largest of {len(values)} " if len(order) < len(values) else ""
         ax.set(title=self._headline(), xlabel=f"{shown}{self._unit}s, by falling size")
         ax.set_ylabel("W" if self.e_values is None else "mean e-value")
@@ -136,17 +150,42 @@ class Selection:
     def __repr__(self) -> str:
         import textwrap
 
-        lines = [self._headline()]
+        lines, notes = [self._headline()], []
         if len(self.selected):
-            frame = self.to_frame().iloc[self.selected].drop(columns=["selected", "fixed"], errors="ignore")
-            keys = ["W"] if self.e_values is None else ["e_value", "W"]
-            frame = frame.sort_values(keys, ascending=False, kind="stable")
+            frame = (
+                self.to_frame().assign(unit=group_numbers(self.groups, len(self.columns))).iloc[self.selected]
+            )
+            keys = [key for key in ("e_value", "W", "unit", "rank") if key in frame]
+            frame = frame.sort_values(keys, ascending=[key in ("unit", "rank") for key in keys])
+            frame = frame.drop(columns=["selected", "fixed", "unit"], errors="ignore")
             lines.append(frame.head(_MOST_PRINTED).to_string(index=False, float_format="{:.3g}".format))
             if len(frame) > _MOST_PRINTED:
                 lines.append(f"... and {len(frame) - _MOST_PRINTED} more; to_frame() has them all.")
-        if self.fixed:
-            lines.append(f"Adjusted for {len(self.fixed)} fixed column(s).")
-        return "\n".join([*lines, textwrap.fill(self.explanation, 110)])
+            notes.append("W weighs the evidence; its sign is not the sign of the effect.")
+            notes += ["Ranks within a group are outside the guarantee."] * ("rank" in frame)
+        elif leaders := self._leaders():
+            notes.append(f"Leading {self._unit}s, outside the guarantee: {leaders}.")
+        method = [f"Statistic: {self.statistic}."] * bool(self.statistic)
+        method += [f"y was read as {_READINGS[self.task]}."] if self.task else []
+        method += [f"Adjusted for {len(self.fixed)} fixed column(s)."] * bool(self.fixed)
+        paragraphs = [" ".join(notes), " ".join(method), self.explanation]
+        paragraphs += [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([*lines, *(textwrap.fill(text, 110) for text in paragraphs if text)])
+
+    @property
+    def _labels(self) -> tuple[Hashable, ...]:
+        return self.columns if self.groups is None else tuple(dict.fromkeys(self.groups))
+
+    def _leaders(self) -> str:
+        order = np.argsort(-self.W, kind="stable")[: min(_MOST_LEADERS, (self.W > 0).sum())]
+        return ", ".join(f"{self._labels[k]} (W {self.W[k]:.3g})" for k in order)
+
+    def _ranks(self, units: np.ndarray) -> Any:
+        import pandas as pd
+
+        if self.groups is None or self.effects is None:
+            return None
+        return pd.Series(self.effects).groupby(units).rank(method="min", ascending=False).to_numpy(int)
 
     @property
     def _unit(self) -> str:
@@ -163,29 +202,30 @@ class Selection:
         else:
             rule = "knockoff+" if self.plus else "knockoff"
             rule += f", threshold {self.threshold:.3g}" if count else ""
+        rule += f", {self.copies} copies" if self.copies > 1 else ""
         return f"Selected {count} of {self._testable()} {self._unit}s at FDR {self.fdr:g} ({rule})"
 
     def _why_empty(self) -> str:
-        needed = math.ceil(round(1 / self.fdr, 9)) if self.plus else 1
-        floor = f"Knockoff+ needs at least {needed} discoveries (1/fdr) to make any"
+        needed = fewest_discoveries(self.fdr, self.copies) if self.plus else 1
+        floor = f"Knockoff+ needs at least {needed} discoveries to make any"
+        more = f"`copies={min(2 * self.copies + 3, math.ceil(1 / self.fdr))}`"
+        plan = "Settle in advance next time, since a second try on these data voids the guarantee:"
         if self._testable() < needed:
-            return f"{floor}, and there are only {self._testable()} {self._unit}s to test. Raise fdr."
+            return f"{floor}, and there are only {self._testable()} {self._unit}s to test. Raise `copies`."
+        choices = "more rows, a higher `fdr`, or groups for near-duplicate columns."
+        advice = f"{plan} {f'{more} if few signals are likely, ' * (needed > 1)}{choices}"
         if not self.W.any():
-            return (
-                "Every W is 0: the statistic found nothing that predicts y, or the knockoffs copy X. "
-                "Try NeuralStatistic for nonlinear effects, and see diagnose(X, result.knockoffs)."
-            )
-        advice = "More rows, a higher fdr, groups for near-duplicate columns or another statistic can help."
+            return f"Every W is 0: nothing clearly predicts y, or the knockoffs copy X. {advice}"
         if self.draws > 1:
             return (
                 f"Too few {self._unit}s stood out in all {self.draws} draws. Each is filtered at fdr/2, so "
-                f"combining them usually needs {2 / self.fdr:.0f} discoveries, where draws=1 needs {needed}. "
-                f"{advice}"
+                f"combining them usually needs {fewest_discoveries(self.fdr / 2, self.copies)} discoveries, "
+                f"where one draw needs {needed}. {advice}"
             )
         _, above, below = tail_counts(self.W)
         lead = int(above[below == 0].max(initial=0))
-        lowest = ((self.plus + below) / np.maximum(above, 1)).min()
+        lowest = ((self.plus + below) / (self.copies * np.maximum(above, 1)))[above > 0].min(initial=1)
         reach = f" The lowest estimated FDR at any threshold is {lowest:.2g}." if lowest < 1 else ""
         leaders = f"{lead} {self._unit}{' ranks' if lead == 1 else 's rank'} above every knockoff that won"
-        opening = f"{floor}, and {'only ' if lead else ''}" if self.plus else ""
+        opening = f"{floor}, and {'only ' if 0 < lead < needed else ''}" if self.plus else ""
         return f"{opening}{leaders}.{reach} {advice}"

@@ -10,7 +10,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..data.tables import is_frame
-from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike
+from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike, Task
+from .outcome import record_fields
 from .pipeline import select
 
 
@@ -18,7 +19,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
     """A scikit-learn transformer that keeps the columns that `select` discovers, and the fixed ones.
 
     If there are none, the next step gets no columns. `fdr`, `sampler`, `statistic`, `draws`, `groups`,
-    `fixed` and `plus` are those of `select`.
+    `fixed`, `plus`, `copies` and `task` are those of `select`.
 
     Args:
         random_state: Its `seed`, or a generator to draw that from.
@@ -42,6 +43,8 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         groups: GroupsLike | None = None,
         fixed: ColumnsLike | None = None,
         plus: bool = True,
+        copies: int | None = None,
+        task: Task | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.fdr = fdr
@@ -51,12 +54,16 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         self.groups = groups
         self.fixed = fixed
         self.plus = plus
+        self.copies = copies
+        self.task = task
         self.random_state = random_state
 
     def fit(self, X: TableLike, y: OutcomeLike) -> KnockoffSelector:
         """Run `select` on the table `X` and the outcome `y`, and return this selector."""
         if is_frame(X):  # conversion to an array would lose its labels, its types and its index
             validate_data(self, X, y, skip_check_array=True)
+        elif self.task == "survival" or hasattr(getattr(y, "dtype", None), "categories") or record_fields(y):
+            X = validate_data(self, X, ensure_min_samples=2)
         else:
             X, y = validate_data(self, X, y, ensure_min_samples=2, multi_output=True)
         options = self.get_params(deep=False)

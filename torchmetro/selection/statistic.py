@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
 from ..data.noise import derive_seed, generator, resolve_seed, seeded_globals
-from ..typing import GroupsLike, OutcomeLike, TableLike
-from .outcome import Outcome, Task, check_outcome, read_outcome, settle_task
+from ..typing import GroupsLike, OutcomeLike, TableLike, Task
+from .outcome import Outcome, check_outcome, read_outcome, settle_task
 from .versions import read_versions, shuffle, standardise_
 
 
@@ -43,14 +43,14 @@ class Design:
 class Scores(NamedTuple):
     values: np.ndarray  # (versions, units); a unit's highest wins, by its margin over the next
     method: str  # what the result says of the statistic
-    effects: np.ndarray | None = None  # (d,) how much y leans on each feature, in whichever version
+    effects: np.ndarray  # (d,) how much y leans on each feature, in whichever version
 
 
 class Evidence(NamedTuple):
     W: np.ndarray
     task: Task | None
     method: str
-    effects: np.ndarray | None  # (p,)
+    effects: np.ndarray  # (p,)
 
 
 class Statistic:
@@ -96,21 +96,22 @@ class Statistic:
         values = standardise_(values.gather(0, places.expand_as(values)))
         task = task or settle_task(y, values)
         if twinned.all():
-            return Evidence(np.zeros(order.shape[1]), task, type(self).__name__, None)
+            return Evidence(np.zeros(order.shape[1]), task, type(self).__name__, np.zeros(p))
 
         design = Design(values, versions.columns, units, y, task, seed, versions.feature_names, X)
         with seeded_globals(derive_seed(seed, "statistic"), values.device):
             scores = self.scores(design)
         if (faulty := ~np.isfinite(scores.values).all(0) & ~twinned.all(0)).any():
+            name = versions.feature_names[faulty[units].argmax()]
             raise ValueError(
-                f"The statistic is not finite for feature {versions.feature_names[faulty[units].argmax()]!r}. "
-                "Make it return finite values; if it trains a network, lower the learning rate."
+                f"The statistic is not finite for feature {name!r}. Make it return finite values; if it "
+                "trains a network, lower the learning rate."
             )
         finite = np.nan_to_num(scores.values)
         winners = finite.argmax(0), np.arange(order.shape[1])
         second, best = np.sort(finite, 0)[-2:]
         margins = np.where(twinned[winners], 0, best - second)
-        effects = None if scores.effects is None else np.bincount(versions.columns, scores.effects**2) ** 0.5
+        effects = np.bincount(versions.columns, scores.effects**2) ** 0.5
         # Adding zero turns -0.0 into 0.0.
         return Evidence(np.where(order[winners] == 0, margins, -margins) + 0.0, task, scores.method, effects)
 
@@ -123,11 +124,12 @@ class Statistic:
         return task
 
     def scores(self, design: Design) -> Scores:
-        """How much each version of each unit matters. By default, from one `contrast` of them all in pairs."""
+        """How much each version of each unit matters; by default, from one `contrast` of them in pairs."""
         count, _, d = design.versions.shape
         contrast = self.contrast(_paired(design)).detach().cpu().double().numpy()
         sums = np.array([np.bincount(design.units, pair) for pair in contrast.reshape(-1, d)])
-        return Scores(np.r_[sums.clip(0), (-sums).clip(0)][:count], type(self).__name__)
+        effects = abs(contrast).reshape(-1, d).max(0)
+        return Scores(np.r_[sums.clip(0), (-sums).clip(0)][:count], type(self).__name__, effects)
 
     def contrast(self, design: Design) -> Tensor:
         """(d,) how much more each feature's first version matters than its second. It is shown only two."""
@@ -171,5 +173,7 @@ def _paired(design: Design) -> Design:
         versions=versions.unflatten(0, (2, pairs)).transpose(1, 2).flatten(2),
         columns=np.tile(design.columns, pairs),
         units=np.tile(design.units, pairs),
-        feature_names=tuple(f"{name}#{k}" if k else name for k in range(pairs) for name in design.feature_names),
+        feature_names=tuple(
+            f"{name}#{k}" if k else name for k in range(pairs) for name in design.feature_names
+        ),
     )

@@ -19,7 +19,7 @@ _BATCH, _BATCH_CELLS = 256, 2**22
 _STAY = 0.99  # to begin with
 # In rows. Sharper emissions would predict a little better, but they tie each value to its hidden state, which
 # a knockoff often keeps. On haplotypes that halves the power.
-_TRANSITION_PRIOR, _EMISSION_PRIOR = 30.0, 4.0
+_TRANSITION_PRIOR, _EMISSION_PRIOR = 30.0, 2.0
 _RESCALE_EVERY = 3  # columns; smoothing keeps the product of so few probabilities within float32
 
 

@@ -1,5 +1,6 @@
 """Fitting a hidden Markov model to discrete columns that share a small alphabet and stand in their order."""
 
+import copy
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ MOST_VALUES = 32
 _QUICK_STATES, _STATES = (4, 8, 16, 32), (2, 3, 4, 6, 8, 12, 16, 32, 64)
 _MOST_TRANSITIONS = 2**23  # in all
 _QUICK_UPDATES = 12
+_UNFINISHED = 0.12  # the share of its loss that a quick run may yet shed, if it is finished
 _SETTLED = 1e-4  # a step's gain, relative to the log-likelihood
 _POLISH_CELLS = 2**27  # rows x columns x states, over all the full steps of one run
 
@@ -44,16 +46,19 @@ def fit_hidden_markov(problem: FitProblem, train: np.ndarray, held_out: np.ndarr
         if clearly_above(other, scores):
             chosen, scores, failures = run, other, 0
         # Each doubling of the states gains less than the one before.
-        hopeless = scores.mean() + gain * math.log2(2 * counts[-1] / count) * 0.75 < problem.to_beat
-        if hopeless or failures == (1 if quick else 2):
+        reach = scores.mean() * (1 - _UNFINISHED) + gain * math.log2(2 * counts[-1] / count) * 0.75
+        if reach < problem.to_beat or failures == (1 if quick else 2):
             break
-    if not quick:
+    if scores.mean() * (1 - _UNFINISHED) > problem.to_beat:
+        if quick:
+            chosen.stochastic_em(codes, 2 * _QUICK_UPDATES, rng)
         _polish(chosen, codes, _POLISH_CELLS)
         scores = chosen.log_likelihoods(held_out_codes).numpy()
 
     def refit(rows: np.ndarray) -> HiddenMarkov:
-        _polish(chosen, _codes(alphabet, rows), _POLISH_CELLS // (8 if quick else 1))
-        return HiddenMarkov(*chosen.parameters, values=alphabet)
+        run = copy.copy(chosen)
+        _polish(run, _codes(alphabet, rows), _POLISH_CELLS)
+        return HiddenMarkov(*run.parameters, values=alphabet)
 
     return Trial(scores, f"{chosen.states} states", refit)
 

@@ -43,7 +43,7 @@ def _take(table: Tensor, index: Tensor, dtype: torch.dtype) -> Tensor:
     return table.index_select(0, index.reshape(-1)).view(*index.shape, *table.shape[1:]).to(dtype)
 
 
-class _Knots(nn.Module):
+class Knots(nn.Module):
     """The knots of one variable of each clique, end to end, with arrays that hold an entry per knot."""
 
     knots: Tensor
@@ -78,7 +78,7 @@ class _Recoded(nn.Module):
         super().__init__()
         assert isinstance(lookup, nn.Module)
         self.lookup = lookup
-        self.slots = nn.ModuleList(_Knots([nodes[v].knots for v in slot]) for slot in cliques.T)
+        self.slots = nn.ModuleList(Knots([nodes[v].knots for v in slot]) for slot in cliques.T)
 
     def forward(self, *arguments: Tensor) -> Tensor:
         clique, *layout = arguments[len(self.slots) :]
@@ -108,17 +108,17 @@ class _Regression(nn.Module):
                 np.diff(e, axis=0, append=e[-1:]) / np.append(np.diff(k), 1)[:, None]
                 for e, k in zip(effects, knots, strict=True)
             ]
-            self.parents.append(_Knots(knots, effect=effects, slope=slopes))
+            self.parents.append(Knots(knots, effect=effects, slope=slopes))
             starts += [len(k) for k in knots]
         cells = [pieces(nodes[j], supports[j]) for j in cliques[:, -1] if len(nodes[j].scores)]
         arrays = dict(zip(cells[0]._fields, zip(*cells, strict=True), strict=True)) if cells else {}
-        self.child = _Knots([c.knots for c in children], **arrays)
+        self.child = Knots([c.knots for c in children], **arrays)
 
     def _outputs(self, parents: Sequence[Tensor], clique: Tensor, dtype: torch.dtype) -> Tensor:
         """(..., outputs), over the parents' axes."""
         outputs = _take(self.intercepts, clique, dtype)
         for slot, x in zip(self.parents, parents, strict=True):
-            assert isinstance(slot, _Knots)
+            assert isinstance(slot, Knots)
             at = slot(x, clique)
             beyond = (x - slot.read("knots", at, x)).clamp_min_(0).unsqueeze(-1)
             outputs = outputs + (slot.read("effect", at, x) + slot.read("slope", at, x) * beyond)

@@ -9,8 +9,9 @@ from ..outcome import Outcome
 from .responses import RESPONSES
 from .terms import Dictionary
 
-# The slab is a Student t whose scale is learned. Its prior puts effects near this many squared standard errors.
+# The slab is a Student t of learned scale. Its prior puts effects near this many squared standard errors.
 _FREEDOM, _PRIOR_SIZE = 6.0, 10.0
+_TRUSTING_STEPS = 3
 _LEAST_NOISE = 1e-4  # of the fit's variance; below it single precision would show
 
 
@@ -20,11 +21,13 @@ class Posterior(NamedTuple):
     versions: np.ndarray  # (units, versions) the probability that each is the original
     inclusion: np.ndarray  # (terms,) in any output
     squares: np.ndarray  # (terms,) of the coefficients
-    residuals: np.ndarray  # (outputs, n)
+    response: np.ndarray  # (outputs, n), centred
 
 
 class Chains:
-    def __init__(self, dictionary: Dictionary, outcome: Outcome, count: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, dictionary: Dictionary, outcome: Outcome, count: int, rng: np.random.Generator
+    ) -> None:
         self._dictionary, self._rng = dictionary, rng
         self._response = RESPONSES[outcome.task](outcome, count)
         _, outputs, self._n = self._response.values.shape
@@ -32,6 +35,11 @@ class Chains:
         self._coefficients = np.zeros((count, outputs, len(dictionary.terms)))
         self._noise = np.ones((count, outputs))
         self._scales = np.full((count, 4), _PRIOR_SIZE / self._n)  # of each kind of term's slab
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the response's variance that is noise, at present."""
+        return float((self._noise / self._response.values.var(2)).mean())
 
     def follow(self, kept: np.ndarray) -> None:
         """Go on after the dictionary has dropped all but its `kept` terms, and added others behind them."""
@@ -45,11 +53,16 @@ class Chains:
         terms, stride, rng = self._dictionary, self._response.sweeps, self._rng
         layout = terms.basis, terms.is_gram, terms.norms, terms.terms, terms.starts, terms.members
         steps, scratch = max(2, sweeps // stride), np.empty((np.diff(terms.starts).max(),) * 2)
-        versions, mean_residuals = np.zeros((len(terms.starts) - 1, terms.count)), 0 * self._response.values[0]
+        versions, response = (
+            np.zeros((len(terms.starts) - 1, terms.count)),
+            0 * self._response.values[0],
+        )
         inclusion, squares = np.zeros((2, len(terms.terms)))
         for step in range(steps):
+            # A product's effect may lie in a few extreme rows, toward which a robust fit would only creep.
+            self._response.trusting = step < _TRUSTING_STEPS and bool(terms.extras)
             if step == steps // 4:
-                versions[:] = inclusion[:] = squares[:] = mean_residuals[:] = 0
+                versions[:] = inclusion[:] = squares[:] = response[:] = 0
             residuals = self._redraw_response()
             states = residuals.astype(np.float32)
             if terms.is_gram:
@@ -60,10 +73,15 @@ class Chains:
                 sweep(*layout, *chain, versions, scratch, stride, rng)
             squares += np.square(self._coefficients).sum((0, 1))
             inclusion += self._coefficients.any(1).sum(0)
-            mean_residuals += residuals.sum(0)
+            response += self._response.values.sum(0)
             tick(stride * len(states))
         draws = (steps - steps // 4) * len(self._versions)
-        return Posterior(versions / (draws * stride), inclusion / draws, squares / draws, mean_residuals / draws)
+        return Posterior(
+            versions / (draws * stride),
+            inclusion / draws,
+            squares / draws,
+            (response - response.mean(1, keepdims=True)) / draws,
+        )
 
     def _redraw_response(self) -> np.ndarray:
         """The residuals, after new draws of the response and of the noise's variance."""
@@ -83,7 +101,9 @@ class Chains:
         sizes = (np.square(self._coefficients) / self._noise[..., None]).sum(1)
         counts = (self._coefficients != 0).sum(1)
         active = counts @ by_kind
-        odds = rng.standard_gamma(1 + active) / rng.standard_gamma(1 + (outputs * populations - active).clip(0))
+        odds = rng.standard_gamma(1 + active) / rng.standard_gamma(
+            1 + (outputs * populations - active).clip(0)
+        )
         stretch = (_FREEDOM + sizes / self._scales.take(kinds, 1)) / rng.chisquare(_FREEDOM + counts)
         self._scales = (2 * _PRIOR_SIZE / self._n + sizes / stretch @ by_kind) / rng.chisquare(2 + active)
         return np.log(odds).take(kinds, 1), stretch * self._scales.take(kinds, 1)

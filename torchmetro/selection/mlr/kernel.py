@@ -68,7 +68,9 @@ def sweep(
             score = np.float64(state[k, row] if is_gram else _dot(basis, row, state, k))
             pivot = np.float64(norms[row])
             for b in range(a):
-                entry = np.float64(basis[row, features[b]] if is_gram else _dot(basis, row, basis, features[b]))
+                entry = np.float64(
+                    basis[row, features[b]] if is_gram else _dot(basis, row, basis, features[b])
+                )
                 for c in range(b):
                     entry -= root[a, c] * root[b, c]
                 root[a, b] = entry / root[b, b]
@@ -82,7 +84,9 @@ def sweep(
 
     def redraw(k: int, size: int) -> None:
         for a in range(size - 1, -1, -1):
-            value = white[a] + math.sqrt(-2 * noise[k] * math.log1p(-rng.random())) * math.cos(math.tau * rng.random())
+            value = white[a] + math.sqrt(-2 * noise[k] * math.log1p(-rng.random())) * math.cos(
+                math.tau * rng.random()
+            )
             for b in range(a + 1, size):
                 value -= root[b, a] * white[b]
             white[a] = value / root[a, a]
@@ -100,7 +104,9 @@ def sweep(
             # Each version is tried in turn, and the last pass draws from the one chosen.
             for trial in range(0 if moving else count, count + 1):
                 if moving:
-                    versions[unit] = trial if trial < count else _choose(weights, posterior, unit, rng.random())
+                    versions[unit] = (
+                        trial if trial < count else _choose(weights, posterior, unit, rng.random())
+                    )
                 total = 0.0
                 for k in range(outputs):
                     rest, last = evidence(k)

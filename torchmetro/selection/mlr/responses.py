@@ -6,14 +6,15 @@ import numpy as np
 
 from ..outcome import Outcome
 
-# A residual is cut back to this multiple of this quantile of them all: 3.3 standard deviations, if normal.
-_REACH, _QUANTILE = 1.5, 0.97
+# A residual is cut back to this multiple of this quantile of them all: 2.8 standard deviations, if normal.
+_REACH, _QUANTILE = 2.2, 0.8
 
 
 class Response:
     """Holds the (chains, outputs, n) working response, which starts with a variance near 1."""
 
     sweeps = 2  # between draws
+    trusting = False  # whether outlying rows count in full
 
     def __init__(self, start: np.ndarray, chains: int) -> None:
         self.values = np.tile(start, (chains, 1, 1))
@@ -34,12 +35,14 @@ class Numbers(Response):
 
     def __init__(self, outcome: Outcome, chains: int) -> None:
         self._y = outcome.standardised().numpy().T
-        # An outcome that is nearly always one value must not lose its other values.
-        self._sparse = (self._y == np.median(self._y, 1, keepdims=True)).mean(1, keepdims=True) > 0.8
+        # An outcome that is mostly one value must not lose its other values.
+        self._sparse = (self._y == np.median(self._y, 1, keepdims=True)).mean(1, keepdims=True) > 0.6
         super().__init__(self._y, chains)
 
     def _draw(self, mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         residuals = self._y - mean
+        if self.trusting:
+            return mean + residuals
         place = int(_QUANTILE * residuals.shape[2])
         reach = _REACH * np.partition(abs(residuals), place, 2)[..., place, None]
         reach = np.where(self._sparse, np.inf, reach)

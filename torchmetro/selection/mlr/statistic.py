@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,13 +12,16 @@ import torch
 from ...data.checks import whole_number
 from ...data.noise import derive_seed
 from ...data.progress import progress_bar
-from ..outcome import Outcome, Task, check_task
+from ...typing import Task
+from ..outcome import Outcome, check_task
 from ..statistic import Design, Scores, TaskStatistic
 from .chains import Chains
 from .search import Search
 from .terms import BEND, Dictionary
 
 _ROUNDS, _ROUND_SWEEPS = 8, 48
+# Odds under 2 to 1 count as none: they say little, and a slight misfit of X tips most of them one way.
+_LEAST_EVIDENCE = math.log(2)
 _LEAST_INCLUSION = 0.02  # for a bend or a product to stay
 
 
@@ -24,12 +29,14 @@ class MLRStatistic(TaskStatistic):
     """The masked likelihood ratio (Spector and Fithian, arXiv:2212.08766), called as `statistic(X, Xk, y)`.
 
     A sparse Bayesian regression is not told which version of each column or group is real, and W is its
-    log-odds for the original. A knockoff that is nearly a copy gets a W near 0. The fit runs on the CPU, and
-    needs no p x p matrix when columns far outnumber rows. The first call compiles it, for some seconds.
+    log-odds for the original, or 0 if the odds are under 2 to 1 either way, as they are for a near-copy. The
+    fit runs on the CPU, and needs no p x p matrix when columns far outnumber rows. The first call on a
+    machine compiles it, for some seconds.
 
     Args:
-        nonlinear: Also search the residuals for bends, and for products of two columns. They enter only where
-            the data pay for the search, so a linear outcome loses next to nothing. `select` does this by default.
+        nonlinear: Also search the residuals for bends, and for products of two columns, and try roots
+            and logarithms of a skewed y. A term must pay for the search that found it, so a linear outcome
+            loses next to nothing. `select` does this by default.
         task: As in `select`. "regression" limits the pull of outlying rows, "classification" is probit with
             each class against the rest, and "survival" takes some increasing function of time to be normal.
         chains: Of the Gibbs sampler.
@@ -52,7 +59,8 @@ class MLRStatistic(TaskStatistic):
         outcome, rng = design.outcome(), np.random.default_rng(derive_seed(design.seed, "gibbs"))
         values = design.versions.permute(2, 0, 1).to("cpu", torch.float32).contiguous().numpy()
         terms = Dictionary(values - values.mean(2, keepdims=True), design.units)
-        d, count, _ = values.shape
+        d = len(values)
+        outcome, scale = _straightened(terms, outcome, rng) if self.nonlinear else (outcome, "")
         total = self.chains * self.sweeps + self.nonlinear * _ROUNDS * _ROUND_SWEEPS
         with progress_bar(total, "statistic", "sweep") as bar:
             populations = _grow(terms, design, outcome, rng, bar.update) if self.nonlinear else np.full(4, d)
@@ -62,22 +70,50 @@ class MLRStatistic(TaskStatistic):
         # The winner's log-odds against the mean of the others.
         ranked = np.sort(posterior.versions, 1)
         odds = np.log(ranked[:, -1] / np.maximum(ranked[:, :-1].mean(1), 1e-300))
-        scores = (posterior.versions == ranked[:, -1:]).T * odds
+        scores = (posterior.versions == ranked[:, -1:]).T * odds * (odds > _LEAST_EVIDENCE)
         effects = np.sqrt(sum(np.bincount(end, posterior.squares / 2, d) for end in terms.ends.T))
-        return Scores(scores, _describe(terms, posterior.inclusion, self.nonlinear), effects)
+        return Scores(scores, _describe(terms, posterior.inclusion) + scale, effects)
+
+
+def _straightened(terms: Dictionary, outcome: Outcome, rng: np.random.Generator) -> tuple[Outcome, str]:
+    """Effects on a skewed count or amount often multiply. Take the scale on which a linear fit explains most."""
+    y = outcome.values
+    if (
+        outcome.task != "regression"
+        or y.shape[1] > 1
+        or y.min() < 0
+        or (outcome.standardised() ** 3).mean() < 1
+    ):
+        return outcome, ""
+    shift = y[y > 0].quantile(0.1) / 2 if y.min() == 0 else 0
+    scales = {"": y, ", on the square root of y": y.sqrt(), ", on the logarithm of y": (y + shift).log()}
+    left = {}
+    for name, values in scales.items():
+        chain = Chains(terms, replace(outcome, values=values), 1, rng)
+        chain.run(_ROUND_SWEEPS, np.full(4, len(terms.values)), lambda _: None)
+        left[name] = chain.unexplained
+    best = min(left, key=left.__getitem__)
+    return replace(outcome, values=scales[best]), best
 
 
 def _grow(
-    terms: Dictionary, design: Design, outcome: Outcome, rng: np.random.Generator, tick: Callable[[int], object]
+    terms: Dictionary,
+    design: Design,
+    outcome: Outcome,
+    rng: np.random.Generator,
+    tick: Callable[[int], object],
 ) -> np.ndarray:
     """Give `terms` the bends and products that earn a place. Returns how many of each kind were searched."""
     d, search, chain = len(terms.values), Search(terms, design.columns), Chains(terms, outcome, 1, rng)
     added = 0
     for remaining in reversed(range(_ROUNDS)):
         posterior = chain.run(_ROUND_SWEEPS, search.populations, tick)
-        kept = np.r_[:d, d + np.flatnonzero(posterior.inclusion[d:] > _LEAST_INCLUSION)]
         stalled = added and posterior.inclusion[-added:].max() < 0.5
-        new = search.propose(posterior) if remaining and not stalled else []
+        new, outdone = search.propose(posterior) if remaining and not stalled else ([], [])
+        earned = zip(terms.extras, posterior.inclusion[d:], strict=True)
+        kept = np.flatnonzero(
+            [True] * d + [share > _LEAST_INCLUSION and term not in outdone for term, share in earned]
+        )
         if new or len(kept) < len(terms.terms):
             terms.use([terms.extras[t - d] for t in kept[d:]] + new)
             chain.follow(kept)
@@ -86,9 +122,7 @@ def _grow(
     return search.populations
 
 
-def _describe(terms: Dictionary, inclusion: np.ndarray, searched: bool) -> str:
-    if not searched:
-        return "masked likelihood ratio, linear"
+def _describe(terms: Dictionary, inclusion: np.ndarray) -> str:
     bent, pairs = (
         len(np.unique(terms.ends[kind & (inclusion > 0.5)], axis=0))
         for kind in (terms.kinds == BEND, terms.kinds > BEND)

@@ -50,7 +50,9 @@ class Dictionary:
     def use(self, extras: Sequence[Term]) -> None:
         d, self.count, _ = self.values.shape
         self.extras = list(extras)
-        self._columns = {term: self._columns[term] if term in self._columns else self._expand(term) for term in extras}
+        self._columns = {
+            term: self._columns[term] if term in self._columns else self._expand(term) for term in extras
+        }
         self.features = np.concatenate([self._linear, *self._columns.values()]) if extras else self._linear
         self.norms = np.einsum("ij,ij->i", self.features, self.features)
         self.basis = self.features
@@ -78,7 +80,9 @@ class Dictionary:
         return start + versions[..., first] + self.count * versions[..., second] * (second >= 0)
 
     def evaluate(self, term: Term, versions: Sequence[int]) -> np.ndarray:
-        parts = (shape.of(self.values[shape.feature, v]) for shape, v in zip(term.shapes, versions, strict=True))
+        parts = (
+            shape.of(self.values[shape.feature, v]) for shape, v in zip(term.shapes, versions, strict=True)
+        )
         return reduce(np.multiply, parts)
 
     def _wants_gram(self, width: int) -> bool:
@@ -93,6 +97,8 @@ class Dictionary:
         rows = np.array([self.evaluate(term, choice) for choice in choices])
         rows -= rows.mean(1, keepdims=True)
         lines = self.values[features, np.array(choices)]
-        gram = lines @ lines.swapaxes(1, 2) + np.float32(1e-4 * rows.shape[1]) * np.eye(len(features), dtype=np.float32)
+        gram = lines @ lines.swapaxes(1, 2) + np.float32(1e-4 * rows.shape[1]) * np.eye(
+            len(features), dtype=np.float32
+        )
         rows -= (np.linalg.solve(gram, lines @ rows[..., None]).swapaxes(1, 2) @ lines)[:, 0]
         return rows / np.float32(max(rows.std(), 1e-3))

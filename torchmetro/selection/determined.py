@@ -1,0 +1,43 @@
+"""The sign that the FDR cannot be held: columns determine each other far more closely than the model says.
+
+A null column can then replace a cause exactly, where its noisier knockoff cannot. The bounds below separate
+the real tables on which planted outcomes exceed their FDR from those on which they do not.
+"""
+
+import numpy as np
+
+from .versions import Versions
+
+_MOST_ROWS, _MOST_FEATURES, _MOST_NEIGHBOURS = 5_000, 200, 40
+_NEARLY, _WHOLLY = 0.1, 0.01  # the share of a feature's variance that its neighbours leave
+_GAP = 2.0  # they leave this many times more of the knockoff's
+_MANY, _VERY_MANY = 0.1, 0.2  # shares of the features, or of the rows
+
+
+def determined_share(versions: Versions, units: np.ndarray) -> float:
+    """The share of features that are nearly determined, unlike their knockoffs; 0 if that is harmless."""
+    tables = versions.values[:2, :: 1 + versions.values.shape[1] // _MOST_ROWS].cpu().numpy()
+    original, knockoff = _unexplained(tables, units[versions.columns])
+    nearly, wholly = (
+        ((original < bound) & (knockoff > _GAP * original)).mean() for bound in (_NEARLY, _WHOLLY)
+    )
+    # Where whole rows recur, as haplotypes do, products of columns are determined too.
+    repeated = 1 - len({row.tobytes() for row in tables[0]}) / len(tables[0])
+    return float(nearly) if wholly >= _VERY_MANY or min(nearly, repeated) >= _MANY else 0.0
+
+
+def _unexplained(tables: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """(2, some features): the share of each version's variance that other units' originals leave."""
+    _, n, d = tables.shape
+    some = np.arange(0, d, 1 + d // _MOST_FEATURES)
+    original, knockoff = (part - part.mean(0) for part in (tables[0], tables[1][:, some]))
+    for part in (original, knockoff):
+        part /= np.linalg.norm(part, axis=0) + 1e-300
+    closeness, by_feature = abs((original[:, some] + knockoff).T @ original), original.T.copy()
+    left = np.ones((2, len(some)))
+    for i, j in enumerate(some):
+        others = np.flatnonzero(units != units[j])
+        given = by_feature[others[np.argsort(-closeness[i, others])[: min(_MOST_NEIGHBOURS, n // 10)]]]
+        cross = given @ np.column_stack([by_feature[j], knockoff[:, i]])
+        left[:, i] -= (cross * np.linalg.solve(given @ given.T + 1e-4 * np.eye(len(given)), cross)).sum(0)
+    return left
