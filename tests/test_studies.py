@@ -95,7 +95,7 @@ def test_the_published_commands_parse(load, tmp_path):
     ("command", "complaint"),
     [
         ("groups", "--data is needed"),
-        ("selection --only cancer hiv", "--data is needed"),
+        ("tables --only cancer hiv", "--data is needed"),
         ("proposals --data no-such-directory", "must be a directory"),
         ("selection --runs 1", "at least 2 runs"),
         ("paper --only hiv", "invalid choice"),
@@ -108,13 +108,13 @@ def test_bad_options_are_refused(load, capsys, command, complaint):
 
 
 def test_real_tables_are_skipped_without_a_directory(load):
-    assert load("__main__").parse(["selection"]).only == ["nonlinear", "cancer", "mixed"]
+    assert load("__main__").parse(["tables"]).only == ["cancer", "digits"]
 
 
 @pytest.mark.parametrize(
     ("command", "row"),
     [
-        ("selection --only mixed", "| pure noise | default"),
+        ("tables --only cancer", "| mean | "),
         ("proposals --only gaussian-weak --peer-runs 0", "| gaussian-weak | 0."),
         ("antithetic --only ising-0.2", "| ising-0.2 | 0."),
         ("simulation --only gibbs", "| longer chains |"),

@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
-from . import antithetic, groups, paper, proposals, selection, simulation
+from . import antithetic, groups, paper, proposals, selection, simulation, tables
 
 STUDIES = {
+    "tables": tables,
     "selection": selection,
     "proposals": proposals,
     "antithetic": antithetic,

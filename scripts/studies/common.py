@@ -9,7 +9,7 @@ import pandas as pd
 import torchmetro as tm
 
 FDR = 0.1
-RANDOM, POSITIVE, NOISE = "random signs", "positive signs", "pure noise"
+NOISE = "pure noise"
 
 
 def discrete_chain(alpha, states=5, p=100):
@@ -29,32 +29,34 @@ def read_hiv(options):
     return table.drop(columns="Y"), table["Y"]
 
 
-def usable_mutations(options):
-    """The columns with ten or more ones, less any that correlates at 0.9 or more with one kept before it."""
-    X = read_hiv(options)[0]
-    X = X.loc[:, X.sum() >= 10]
-    correlation, kept = X.corr().abs().to_numpy(), []
+def thinned(X, limit):
+    """From left to right, the varying columns that correlate below `limit` with all those kept."""
+    X = X.loc[:, X.std() > 0]
+    correlation, kept = abs(np.corrcoef(X.to_numpy(float).T)), []
     for j in range(X.shape[1]):
-        if (correlation[j, kept] < 0.9).all():
+        if (correlation[j, kept] < limit).all():
             kept.append(j)
-    return X.iloc[:, kept[:40] if options.quick else kept]
+    return X.iloc[:, kept]
+
+
+def often_positive(X, rows):
+    return X.loc[:, (X > 0).sum() >= rows]
+
+
+def usable_mutations(options):
+    return thinned(often_positive(read_hiv(options)[0], 10), 0.9).iloc[:, : 40 if options.quick else None]
 
 
 def standardised(values):
     return (values - values.mean(0)) / values.std(0)
 
 
-def plant(X, signs, signals, amplitude, run):
-    """A linear outcome and the columns behind it. Labels get random effects."""
+def plant(X, signals, amplitude, run):
+    """A linear outcome with random signs, and the columns behind it."""
     rng = np.random.default_rng(run)
-    truth = rng.choice(X.shape[1], 0 if signs == NOISE else signals, replace=False)
-    y = rng.standard_normal(len(X))
+    truth, y = rng.choice(X.shape[1], signals, replace=False), rng.standard_normal(len(X))
     for j in truth:
-        column = X.iloc[:, j]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = rng.standard_normal(len(column.cat.categories))[column.cat.codes]
-        sign = 1 if signs == POSITIVE else rng.choice([-1, 1])
-        y += sign * amplitude / len(X) ** 0.5 * standardised(np.asarray(column, dtype=float))
+        y += rng.choice([-1, 1]) * amplitude / len(X) ** 0.5 * standardised(X.iloc[:, j].to_numpy(float))
     return y, truth
 
 

@@ -17,7 +17,7 @@ from tqdm import tqdm
 import torchmetro as tm
 
 from . import common
-from .common import RANDOM, discoveries, discrete_chain, markdown, mean_and_error, plant, score
+from .common import discoveries, discrete_chain, markdown, mean_and_error, plant, score
 
 PEER = "knockpy"
 PROPOSALS = {
@@ -129,8 +129,7 @@ def measure(setting, runs, peer_runs):
     amplitude = setting.amplitude or 3.3 / np.mean(1 / np.linalg.inv(np.corrcoef(X.T)).diagonal()) ** 0.5
     tables = np.split(X, draws)
     outcomes = [
-        plant(pd.DataFrame(tables[run % draws]), RANDOM, setting.signals, amplitude, run)
-        for run in range(runs)
+        plant(pd.DataFrame(tables[run % draws]), setting.signals, amplitude, run) for run in range(runs)
     ]
     results = {"paper": setting.paper}
     for method in [*PROPOSALS, PEER] if peer_runs else PROPOSALS:

@@ -14,6 +14,7 @@ from sklearn.datasets import load_digits
 
 import torchmetro as tm
 from torchmetro.cli import main
+from torchmetro.fitting.choice import choose
 
 N = 300
 HIV = Path(__file__).parents[3] / "shared" / "data" / "hiv_lopinavir.txt"
@@ -104,17 +105,46 @@ def test_fitting_options(run, table):
     assert written["year"].dtype == float
 
 
-def test_select_prints_writes_and_plots(run, table, model):
+def test_select_prints_writes_and_plots(run, table):
     y = table.iloc[:, :5].sum(axis=1) + np.random.default_rng(1).normal(size=N).round(2) / 4
     table.assign(y=y).to_csv("study.csv", index=False)
     printed = run("select study.csv --target y --fdr 0.25 --seed 0 -o result.csv --plot result.png")
-    expected = tm.select(table, y, fdr=0.25, sampler=tm.Metro(model), seed=0)
+    expected = tm.select(table, y, fdr=0.25, seed=0)
     assert set(expected.names) >= {"=a", "b", "c", "d", "e"}
     assert printed.out == f"{expected}\n"
     result = pd.read_csv("result.csv")
     assert result["column"].tolist() == ["'=a", *table.columns[1:]]
     assert np.flatnonzero(result["selected"]).tolist() == expected.selected.tolist()
     assert Path("result.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_select_is_told_how_to_read_the_outcome(run, table):
+    rng = np.random.default_rng(1)
+    codes = table.b + 2 * (table.c == table.b) * table.c + (table.c > table.b) * 2
+    time = rng.exponential(size=N) * np.exp(-2 * table.d)
+    table.assign(codes=np.array([1, 0, 2, 3])[codes], time=time, died=rng.random(N) < 0.8).to_csv(
+        "y.csv", index=False
+    )
+
+    def select(options):
+        return " ".join(run(f"select y.csv --model model.tm --seed 0 {options}").out.split())
+
+    coded = "--target codes --drop time died"
+    assert "read as classes" in select(coded)
+    assert "read as numbers" in select(f"{coded} --continuous codes")
+    assert "read as numbers" in select(f"{coded} --task regression --statistic lasso")
+    assert "Raise --copies" in select(coded)
+    survival = select("--target time --event died --drop codes --copies 10")
+    assert re.search(r"10 copies\) column W d .*read as censored survival times", survival)
+
+
+def test_select_can_group_columns(run, table):
+    twin = table.b ^ (np.arange(N) % 30 == 0)
+    table.assign(twin=twin, y=table.b + np.random.default_rng(1).normal(size=N) / 4).to_csv(
+        "twin.csv", index=False
+    )
+    printed = run("select twin.csv --target y --groups 0.8 --copies 10 --seed 0").out
+    assert re.search(r"of 7 groups.*\n.*rank\n +b +1 .* 1\n +twin +1 .* 2\n", printed)
 
 
 @pytest.mark.parametrize(
@@ -155,6 +185,11 @@ def test_an_identifier_is_named_and_never_modelled(run, table, name, values, suf
         ("sample data.csv -o out.csv --model model.tm --drop b", 1, "model needs columns 'b'"),
         ("sample data.csv -o out.csv --model model.tm --family gaussian", 1, "--family is for fitting"),
         ("select data.csv --target City", 1, "--target names 'City'.*Did you mean 'city'"),
+        ("select data.csv --target b --task survival", 1, "needs --event"),
+        ("select data.csv --target b --event c --task regression", 1, "Leave --task out"),
+        ("select data.csv --target b --event city -q", 1, "two columns of numbers"),
+        ("select data.csv --target b --event c --drop c", 1, "event 'c' cannot be"),
+        ("select data.csv --target b --copies 0", 2, "--copies"),
         ("select data.csv --target b --plot out.doc", 1, "--plot must end in"),
         ("fit data.csv -o out.tm --encoding ascii", 1, "--encoding 'cp1252'"),
         ("fit data.csv -o out.tm --skip-rows 1", 1, "--no-header|more than one column"),
@@ -203,14 +238,16 @@ def test_torchrun_writes_what_one_process_writes(run):
 
 
 def test_demo(run, monkeypatch):
-    # The real demo, on fewer images and a narrower model.
-    images = load_digits(n_class=2, return_X_y=True, as_frame=True)
-    monkeypatch.setattr("sklearn.datasets.load_digits", lambda **_: images)
-    monkeypatch.setattr("torchmetro.fitting.fit", partial(tm.fit, max_width=1, family="network"))
+    # The real demo, on fewer images and runs and a narrower model.
+    X, digit = load_digits(n_class=2, return_X_y=True, as_frame=True)
+    monkeypatch.setattr("sklearn.datasets.load_digits", lambda **_: (X, digit))
+    monkeypatch.setattr("torchmetro.selection.knockoffs.choose", partial(choose, max_width=1))
+    monkeypatch.setattr(sys.modules["torchmetro.cli.demo"], "_RUNS", 2)
     printed = run("demo").out
-    assert re.search(r"Width +\d+\nRows per second +[\d,]+\nMAC +0\.\d+", printed)
-    assert len(re.findall(r"Swap check .*(passed|failed) \(p = ", printed)) == 2
-    assert re.search(r"Selected \d+ of 64 columns", printed)
+    assert len(printed.splitlines()) <= 24 and max(map(len, printed.splitlines())) <= 80
+    assert f"Selected {printed.count('#') - 1} of 64 pixels" in printed
+    assert len(re.findall(r"Swap test .*(passed|failed|misfit found) \(p = ", printed)) == 2
+    assert len(re.findall(r"linear +power [\d.]+ ± [\d.]+, FDR [\d.]+ ±", printed)) == 2
 
 
 @pytest.mark.skipif(not HIV.exists(), reason="needs the shared data")

@@ -37,8 +37,39 @@ def test_valid_knockoffs_hold_the_fdr_with_power(draws):
 
 def test_the_lasso_holds_the_fdr_with_exact_knockoffs_of_a_chain():
     model = tm.GaussianChain([0.6] * 23)
-    study = tm.planted_study(model.sample(200, seed=0), fdr=0.2, amplitude=9, sampler=tm.Metro(model), seed=0)
+    options = {"fdr": 0.2, "amplitude": 9, "sampler": tm.Metro(model), "statistic": tm.LassoStatistic()}
+    study = tm.planted_study(model.sample(200, seed=0), seed=0, **options)
     assert study.fdr < 0.2 + 4 * study.fdr_se and study.power > 0.8
+
+
+def test_nonlinear_outcomes_part_the_default_from_the_lasso():
+    def study(statistic):
+        return tm.planted_study(
+            X, outcome="nonlinear", signals=12, fdr=0.2, runs=6, sampler=Fresh(), statistic=statistic, seed=0
+        )
+
+    default, lasso = study(None), study(tm.LassoStatistic())
+    assert default.power - lasso.power > 4 * np.hypot(default.power_se, lasso.power_se)
+    assert default.fdr < 0.2 + 4 * default.fdr_se
+
+
+def test_copies_hold_the_fdr_of_few_signals_and_repeats_of_one_knockoff_do_not():
+    model = tm.Gaussian(0, 0.8 ** abs(np.subtract.outer(range(30), range(30))))
+    sampler, rows = tm.Metro(model), model.sample(200, seed=0).numpy()
+
+    class Repeats:
+        sample = sampler.sample
+
+        def sample_copies(self, X, copies, seed):
+            return [sampler.sample(X, seed)] * copies
+
+    def excess(sampler):
+        options = {"signals": 2, "amplitude": 15, "runs": 80, "copies": 9, "fdr": 0.2, "seed": 0}
+        importance = tm.FunctionStatistic(lambda X, Xk, y: abs(y @ np.c_[X, Xk]))
+        study = tm.planted_study(rows, sampler=sampler, statistic=importance, **options)
+        return (study.fdr - 0.2) / study.fdr_se
+
+    assert excess(sampler) < 4 < excess(Repeats())
 
 
 def test_invalid_knockoffs_are_caught():
@@ -69,7 +100,17 @@ def test_own_outcome_labels_groups_and_fixed_columns():
         tm.planted_study(frame, signals=7, **options)
 
 
-@pytest.mark.parametrize("options", [{"runs": 1}, {"signs": "negative"}, {"amplitude": 0}, {"signals": -1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"runs": 1},
+        {"signs": "negative"},
+        {"amplitude": 0},
+        {"signals": -1},
+        {"outcome": "bent"},
+        {"copies": 0},
+    ],
+)
 def test_bad_input(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         tm.planted_study(X, **options)

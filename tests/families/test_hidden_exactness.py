@@ -61,6 +61,15 @@ def test_groups_of_a_hidden_path_move_as_groups():
     assert law_swap_error(*enumerated(FINITE["hmm"][0], groups=list("aabb"))) > 1e-5
 
 
+def test_a_group_moves_past_the_guests_among_its_columns():
+    """Each column copies a state that never changes, but for every fourth, which is noise."""
+    emissions = [[[0.5, 0.5]] * 2 if j % 4 == 2 else np.eye(2) for j in range(12)]
+    model = HiddenMarkov([0.5, 0.5], [np.eye(2)] * 11, emissions)
+    x, groups = model.sample(4_000, 0), [j if j % 4 == 2 else 0 for j in range(12)]
+    moved = Metro(model, groups=groups).sample_with_acceptance(x, 0)[1]
+    assert (moved - 0.5).abs().max() < 5 * 0.5 / 4_000**0.5
+
+
 def test_closed_form_path_is_scip_from_left_to_right():
     path = hidden_markov(3, 3, 3)
     visible = HiddenMarkov(path.initial, path.transitions, [np.eye(3)] * 3)

@@ -11,7 +11,7 @@ from hidden_models import MODELS, genotypes
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
-from torchmetro.families.fitter import FitProblem
+from torchmetro.families.fitter import FitProblem, Fitter
 from torchmetro.families.network.fit import weighted_network
 from torchmetro.fitting import choice
 
@@ -175,3 +175,24 @@ def test_the_order_of_registration_changes_nothing(kind, monkeypatch):
     report = tm.fit(X).fit_report
     monkeypatch.setattr(choice, "FITTERS", dict(reversed(choice.FITTERS.items())))
     assert len(report.scores) > 1 and tm.fit(X).fit_report == report
+
+
+def test_a_copula_has_heavy_tails_where_extremes_come_together():
+    scale = np.sqrt(np.random.default_rng(1).chisquare(3, (800, 1)) / 3)
+    assert "degrees of freedom" in repr(tm.fit(np.exp(np.arcsinh(market() / scale)), family="copula"))
+    assert "degrees of freedom" not in repr(tm.fit(np.exp(market()), family="copula"))
+
+
+@pytest.mark.parametrize("family", ["hmm", "mixture"])
+def test_a_family_that_would_just_win_is_not_given_up_on(family, monkeypatch):
+    """The rival scores as the family would when named, less two standard errors."""
+    second = tm.Ising.grid((3, 8), 0.45)
+    truth = (
+        genotypes(60) if family == "hmm" else tm.Mixture([tm.Ising.grid((8, 3), 0.45), second], [0.5, 0.5])
+    )
+    X = rows(truth, 1_500)
+    named = choice.choose(X, family=family)._trials[family]
+    level = named.held_out.mean() - 2 * named.held_out.std() / len(named.held_out) ** 0.5
+    rival = Fitter(lambda *_: named._replace(held_out=np.full(len(named.held_out), level)))
+    monkeypatch.setattr(choice, "FITTERS", {"network": rival, family: choice.FITTERS[family]})
+    assert tm.fit(X).fit_report.family == family

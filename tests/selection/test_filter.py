@@ -42,24 +42,25 @@ def slow_threshold(W, level, offset=1, early=False):
 
 
 @settings(deadline=None, max_examples=60)
-@given(statistics, st.integers(1, 9), st.booleans())
-def test_threshold_matches_its_definition_under_ties(W, tenths, plus):
-    assert tm.knockoff_threshold(W, tenths / 10, plus=plus) == slow_threshold(W, Fraction(tenths, 10), plus)
+@given(statistics, st.integers(1, 9), st.booleans(), st.integers(1, 5))
+def test_threshold_matches_its_definition_under_ties(W, tenths, plus, copies):
+    expected = slow_threshold(W, Fraction(tenths * copies, 10), plus)
+    assert tm.knockoff_threshold(W, tenths / 10, plus=plus, copies=copies) == expected
 
 
 @settings(deadline=None, max_examples=60)
-@given(st.lists(statistics, min_size=2, max_size=4), st.integers(1, 9))
-def test_derandomising_matches_exact_arithmetic(draws, tenths):
+@given(st.lists(statistics, min_size=2, max_size=4), st.integers(1, 9), st.integers(1, 3))
+def test_derandomising_matches_exact_arithmetic(draws, tenths, copies):
     p, level = min(map(len, draws)), Fraction(tenths, 10)
     draws = [W[:p] for W in draws]
     e = [Fraction(0)] * p
     for W in draws:
-        T = slow_threshold(W, level / 2, early=True)
+        T = slow_threshold(W, copies * level / 2, early=True)
         for j in range(p):
-            e[j] += Fraction(p * (W[j] >= T), len(draws) * (1 + sum(w <= -T for w in W)))
+            e[j] += Fraction(copies * p * (W[j] >= T), len(draws) * (1 + sum(w <= -T for w in W)))
     ranked = sorted(e, reverse=True)
     k = max((k for k in range(1, p + 1) if ranked[k - 1] >= p / (level * k)), default=0)
-    e_values, chosen = derandomise(np.array(draws, dtype=float), tenths / 10)
+    e_values, chosen = derandomise(np.array(draws, dtype=float), tenths / 10, copies)
     assert e_values.tolist() == [float(value) for value in e]
     assert chosen.tolist() == [k > 0 and value >= ranked[k - 1] for value in e]
 

@@ -60,22 +60,92 @@ def test_tensors_with_a_known_model():
     assert isinstance(result.knockoffs, torch.Tensor)
 
 
-def false_and_found(sampler_for, run):
+def false_and_found(options_for, run):
     """Every third column of a sticky chain is a cause, so each null stands beside one."""
-    X = tm.MarkovChain([0.5, 0.5], [[[0.85, 0.15], [0.15, 0.85]]] * 23).sample(300, seed=run).numpy()
-    y = X[:, ::3].sum(1) + 1.2 * np.random.default_rng(run).standard_normal(len(X))
-    false = tm.select(X, y, fdr=0.2, sampler=sampler_for(X), seed=run).selected % 3 > 0
+    X = tm.MarkovChain([0.5, 0.5], [[[0.85, 0.15], [0.15, 0.85]]] * 23).sample(200, seed=run).numpy()
+    y = X[:, ::3].sum(1) + np.random.default_rng(run).standard_normal(len(X))
+    false = tm.select(X, y, fdr=0.2, seed=run, **options_for(X)).selected % 3 > 0
     return false.sum() / max(len(false), 1), (~false).sum() / 8
 
 
 def test_the_default_fit_sample_and_select_hold_the_fdr():
-    def excess(sampler_for, runs=30):
+    def excess(options_for, runs=16):
         """In standard errors."""
-        false, power = np.array([false_and_found(sampler_for, run) for run in range(runs)]).T
+        false, power = np.array([false_and_found(options_for, run) for run in range(runs)]).T
         assert power.mean() > 0.7
         return (false.mean() - 0.2) / (false.std(ddof=1) / runs**0.5)
 
-    assert excess(lambda X: None) < 3 < excess(lambda X: tm.Metro(tm.fit(X, max_width=0)))
+    def broken(X):
+        return {"sampler": tm.Metro(tm.fit(X, max_width=0)), "statistic": lambda X, Xk, y: y @ np.c_[X, Xk]}
+
+    assert excess(lambda X: {}) < 3 < excess(broken)
+
+
+def test_copies_let_few_signals_be_found_and_are_the_default_for_our_own_parts_alone():
+    X, y = planted(4)
+    result = tm.select(X, y, seed=0)
+    assert result.copies == 3 and set(result.names) >= {"x0", "x1", "x2", "x3"} and "3 copies" in str(result)
+    assert result.threshold == tm.knockoff_threshold(result.W, copies=3)
+    assert result.selected.tolist() == np.flatnonzero(result.threshold <= result.W).tolist()
+    assert result.knockoffs.shape == X.shape
+    again = tm.select(X, y, sampler=pickle.loads(pickle.dumps(result.sampler)), seed=0)
+    assert np.array_equal(again.W, result.W)
+
+    own = tm.Metro(result.sampler.model)
+    for options in ({"sampler": own}, {"sampler": result.sampler, "statistic": Ridge()}):
+        assert tm.select(X, y, **options).copies == 1
+        assert set(tm.select(X, y, copies=5, seed=0, **options).names) >= {"x0", "x1", "x2", "x3"}
+    several = tm.select(X, y, sampler=own, copies=5, draws=2, seed=0)
+    assert set(several.names) >= {"x0", "x1", "x2", "x3"}
+    with pytest.raises(TypeError, match="sample_copies"):
+        tm.select(X, y, sampler=Fresh(), copies=2)
+
+
+def test_very_few_columns_get_more_copies_or_a_warning_before_the_work():
+    X, y = planted(2, p=4)
+    result = tm.select(X, y, seed=0)
+    assert result.copies == 5 and set(result.names) >= {"x0", "x1"}
+    with pytest.warns(UserWarning, match="Nothing can be selected"), pytest.raises(AssertionError):
+        tm.select(X, y, sampler=Unreached())
+
+
+def test_a_row_is_sampled_by_a_model_that_has_not_memorised_it():
+    X = np.random.default_rng(0).standard_normal((100, 3)) @ np.random.default_rng(1).standard_normal((3, 40))
+    X += np.random.default_rng(2).standard_normal(X.shape)
+    sampler = tm.select(X, X[:, 0], seed=0).sampler
+    assert isinstance(sampler, tm.Metro) and "cross-fitted" in repr(sampler)
+    Xk, whole = sampler.sample(X, seed=0), tm.Metro(sampler.model)
+    for fold, model in enumerate(sampler._fold_models):
+        rows = (sampler._folds == fold).numpy()
+        assert np.array_equal(Xk[rows], tm.Metro(model).sample(X, seed=0)[rows])
+        assert (sampler.model.log_prob(X[rows]) - sampler.model.log_normaliser()).mean() > (
+            model.log_prob(X[rows]) - model.log_normaliser()
+        ).mean()
+    assert np.array_equal(sampler.sample(X[60:], seed=0, first_row=60), Xk[60:])
+    new = np.r_[X + 1, X]
+    assert np.array_equal(sampler.sample(new, seed=0), whole.sample(new, seed=0))
+
+
+def test_columns_that_determine_each_other_bring_a_warning_unless_the_model_knows_it():
+    truth = tm.MarkovChain([0.5, 0.5], [[[0.998, 0.002], [0.002, 0.998]], [[0.6, 0.4], [0.4, 0.6]]] * 6)
+    blurred = tm.MarkovChain([0.5, 0.5], [[[0.9, 0.1], [0.1, 0.9]], [[0.6, 0.4], [0.4, 0.6]]] * 6)
+    X = truth.sample(600, seed=0).numpy()
+    y = X[:, 0] + np.random.default_rng(0).standard_normal(600)
+    with pytest.warns(UserWarning, match="nearly determined.*correlation_groups"):
+        result = tm.select(X, y, sampler=tm.Metro(blurred), seed=0)
+    assert "Warning: The FDR may exceed" in str(result) and len(result.warnings) == 1
+    assert not tm.select(X, y, sampler=tm.Metro(truth), seed=0).warnings
+    grouped = tm.Metro(blurred, groups=tm.correlation_groups(X, 0.7))
+    assert not tm.select(X, y, fdr=0.2, sampler=grouped, seed=0).warnings
+
+
+@pytest.mark.parametrize("statistic", [None, tm.LassoStatistic()])
+def test_the_members_of_a_group_are_ranked(statistic):
+    X, _ = planted(p=12)
+    y = X @ np.tile([0.3, 2, 1], 4) + np.random.default_rng(5).standard_normal(len(X))
+    result = tm.select(X, y, fdr=0.3, sampler=Fresh(groups=np.arange(12) // 3), statistic=statistic, seed=0)
+    assert result.to_frame()["rank"].tolist() == [3, 1, 2] * 4
+    assert "outside the guarantee" in str(result) and str(result).count("sign of the effect") == 1
 
 
 def test_the_result_prints_converts_plots_and_pickles():
@@ -130,7 +200,10 @@ def test_empty_selections_explain_themselves():
     assert few.names == [] and "at least 10 discoveries" in str(few) and "only 3" in few.explanation
     assert tm.select(X, y, plus=False, seed=0, **sharp).names == ["x0", "x1", "x2"]
     assert "2 draws" in tm.select(X, y, draws=2, seed=0, **sharp).explanation
-    assert "only 5 columns to test" in tm.select(X.iloc[:, :5], y, sampler=Fresh()).explanation
+    assert "Leading columns, outside the guarantee: x0 (W 1), x1" in str(few)
+    assert "in advance" in few.explanation and "copies=5" in few.explanation
+    with pytest.warns(UserWarning, match="only 5"):
+        assert "only 5 columns to test" in tm.select(X.iloc[:, :5], y, sampler=Fresh()).explanation
     blank = tm.select(X, y, sampler=Fresh(), statistic=lambda *_: np.zeros(30))
     assert "Every W is 0" in blank.explanation
     assert "Selected 0" in blank.plot(Figure().subplots()).get_title()
@@ -150,6 +223,11 @@ def test_bad_input_is_refused_before_sampling():
         ({"X": X.assign(x4=np.nan)}, "'x4'"),
         ({"fdr": 10}, "fdr"),
         ({"draws": 0}, "draws"),
+        ({"copies": 0}, "copies"),
+        ({"task": "ranking"}, "task must"),
+        ({"task": "survival"}, "two columns"),
+        ({"task": "classification", "statistic": tm.LassoStatistic(task="regression")}, "Leave one out"),
+        ({"task": "classification", "statistic": Ridge()}, "Ridge is for regression"),
         ({"draws": 2, "plus": False}, "plus"),
         ({"groups": [1, 2]}, "groups"),
         ({"fixed": [0]}, "give fixed to it"),

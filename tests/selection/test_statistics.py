@@ -34,6 +34,8 @@ def mixed(rng, n=150):
 
 
 STATISTICS = {
+    "mlr": tm.MLRStatistic(),
+    "default": tm.MLRStatistic(nonlinear=True),
     "lasso": tm.LassoStatistic(),
     "gradients": tm.NeuralStatistic(steps=4, hidden=(4,)),
     "swaps": tm.NeuralStatistic(steps=4, hidden=(4,), importance="swaps"),
@@ -58,6 +60,25 @@ def test_a_swap_flips_exactly_the_swapped_signs(name, groups):
     assert np.array_equal(STATISTICS[name](*swapped, y, groups=groups, seed=3), W * signs)
 
 
+@pytest.mark.parametrize("copies", [2, 3])
+@pytest.mark.parametrize("name", STATISTICS)
+def test_among_several_copies_a_swap_changes_only_who_won(name, copies):
+    rng = np.random.default_rng(1)
+    X, *Xk = (mixed(rng) for _ in range(copies + 1))
+    y = (2 * X["size"] * X.flag + 3 * (X.colour == "red") + X["count"]).to_numpy() + rng.standard_normal(
+        len(X)
+    )
+    W = STATISTICS[name](X, Xk, y, seed=3)
+    assert W[0] and np.array_equal(STATISTICS[name](X, Xk[::-1], y, seed=3), W)
+    wins = W[0] > 0
+    for m, copy in enumerate(Xk):
+        swapped = [*Xk[:m], copy.assign(size=X["size"]), *Xk[m + 1 :]]
+        other = STATISTICS[name](X.assign(size=copy["size"]), swapped, y, seed=3)
+        assert np.array_equal(other[1:], W[1:]) and abs(other[0]) == abs(W[0])
+        wins += int(other[0] > 0)
+    assert wins == 1
+
+
 @pytest.mark.parametrize("name", STATISTICS)
 def test_copies_score_zero_and_nothing_else_is_touched(name):
     X, Xk, y = independent(60)
@@ -78,6 +99,9 @@ def test_a_statistic_that_always_favours_one_side_gets_fair_signs():
     X[0], Xk[0] = 1, 0  # even when ordering by value would put every original first
     W = tm.FunctionStatistic(lambda X, Xk, y: np.ones(1600))(X, Xk, y, seed=0)
     assert abs(W.sum()) < 4 * 1600**0.5
+    first = tm.FunctionStatistic(lambda X, Xk, y: np.repeat([1.0, 0], 1600))
+    won = first(X, [Xk, Xk - 1, Xk - 2], y, seed=0) > 0
+    assert abs(won.mean() - 1 / 4) < 4 * (3 / 16 / 1600) ** 0.5
 
 
 def test_the_lasso_discounts_near_copies():
@@ -133,9 +157,10 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("kind", OUTCOMES)
-def test_lasso_finds_signals_in_every_kind_of_outcome(kind):
+@pytest.mark.parametrize("name", ["lasso", "mlr", "default"])
+def test_signals_are_found_in_every_kind_of_outcome(name, kind):
     X, Xk, y = independent()
-    W = tm.LassoStatistic()(X, Xk, OUTCOMES[kind](y), seed=0)
+    W = STATISTICS[name](X, Xk, OUTCOMES[kind](y), seed=0)
     assert W[:2].min() > 2 * np.abs(W[2:]).max()
 
 

@@ -159,8 +159,9 @@ def _report(model: Model) -> Model:
 def _saved_model(arguments: Namespace) -> Model | None:
     if arguments.model is None:
         return None
+    outcome = [getattr(arguments, "target", None)]
     for option in ("family", "max_rows", "continuous"):
-        if getattr(arguments, option):
+        if getattr(arguments, option) not in (None, [], outcome):
             raise ValueError(f"`{option}` is for fitting, so it has no effect with `model`. Leave one out.")
     return load_model(arguments.model)
 

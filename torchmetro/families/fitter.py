@@ -1,8 +1,8 @@
 """The contract between `fit` and the families that it chooses among, and what their fits have in common."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,12 @@ class FitProblem:
     max_cells: int  # per row, in the sampler's table for one bag
     seed: int
     quick: bool = False  # other families compete, so a coarser search will do
-    to_beat: float = -math.inf  # the best mean held-out score of earlier stages; a fit may give up on it
+    earlier: Mapping[str, float] = field(default_factory=dict)  # the mean held-out scores of earlier stages
+
+    @property
+    def to_beat(self) -> float:
+        """A fit may give up once it cannot reach this."""
+        return max(self.earlier.values(), default=-math.inf)
 
 
 class Trial(NamedTuple):

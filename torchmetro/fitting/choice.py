@@ -168,7 +168,9 @@ class Comparison:
         best = -math.inf
         # A family sees the scores of earlier stages only, so the order of registration changes nothing.
         for stage in sorted({fitter.stage for fitter in families.values()}):
-            problem = replace(problem, to_beat=best)
+            problem = replace(
+                problem, earlier={name: one.held_out.mean() for name, one in self._trials.items()}
+            )
             for name in sorted(name for name, fitter in families.items() if fitter.stage == stage):
                 eligible = self._held or len(families) == 1 or name == "network"
                 if eligible and (trial := families[name].fit(problem, train, held_out)) is not None:

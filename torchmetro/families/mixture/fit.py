@@ -18,7 +18,7 @@ from .trees import TreeSurrogate
 
 _QUICK_COUNTS, _COUNTS = (2, 3, 5, 8), (2, 3, 4, 5, 6, 8, 12, 16)
 _WIDTHS = (1, 2, 4, 8)
-_QUICK_NETWORKS = 12  # fitted in all, over the widths tried
+_QUICK_NETWORKS = 12  # fitted in all, over the widths tried, once the mixture leads
 _FEWEST_ROWS = 5  # in a component
 _NEGLIGIBLE = 0.01  # a row's responsibility in a component
 _SETTLED = 0.002  # the mean change in a row's responsibilities
@@ -80,13 +80,14 @@ def _of_networks(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -
     surrogate = TreeSurrogate(problem, train, held_out, generator(problem.seed, "mixture"), quick)
     found = _ever_better(surrogate)
     single = clustering = next(found)
-    baseline = (
-        single.held_out.mean() if surrogate.lossless else None
-    )  # one tree's score on the rows themselves
+    # A mixture gains no more over a wide network than over a tree. On a large table, wide components cost too
+    # much to try on that hope alone.
+    baseline = problem.earlier.get("network", math.inf)
+    if quick and surrogate.large:
+        baseline = (single if surrogate.lossless else fit_at(1, single.responsibilities, 1)).held_out.mean()
     shortfall = math.inf if quick else -math.inf
     for clustering in found:
         if quick:
-            baseline = fit_at(1, single.responsibilities, 1).held_out.mean() if baseline is None else baseline
             gain, count = (clustering.held_out - single.held_out).mean(), clustering.responsibilities.shape[1]
             shortfall = problem.to_beat - baseline - gain
             # Each doubling of the components gains less than those before it.
@@ -97,14 +98,16 @@ def _of_networks(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -
 
     limit = _WIDTHS[-1] if problem.max_width is None else problem.max_width
     first, *wider = sorted({min(width, limit) for width in _WIDTHS})
-    chosen = fit_at(first, clustering.responsibilities, 1 if quick else 3)
+    chosen, gain = fit_at(first, clustering.responsibilities, 1 if quick else 3), math.inf
     responsibilities = _e_step(chosen.model, train)
-    for tried, width in enumerate(wider, 2):
-        if train is held_out or (quick and tried * responsibilities.shape[1] > _QUICK_NETWORKS):
+    for tried, width in enumerate(wider if train is not held_out else (), 2):
+        shortfall = problem.to_beat - chosen.held_out.mean()
+        enough = shortfall < 0 and tried * responsibilities.shape[1] > _QUICK_NETWORKS
+        if quick and (enough or shortfall > 0.6 * gain * (len(wider) + 2 - tried)):
             break
         if not clearly_above((fit := fit_at(width, responsibilities, 1)).held_out, chosen.held_out):
             break
-        chosen = fit
+        chosen, gain = fit, (fit.held_out - chosen.held_out).mean()
     return chosen
 
 

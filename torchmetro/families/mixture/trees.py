@@ -11,6 +11,7 @@ from .surrogates import Surrogate, responsibilities_of
 
 _MOST_LEVELS, _BINS = 6, 4
 _MOST_FOR_TREES = 1_500  # levels in all; beyond it the columns of a component are taken as independent
+_MOST_ENTRIES = 2**21
 _PRIOR_ROWS = 1.0
 _QUICK_WORK = 2**27  # rows x levels^2, over the EM steps for one number of components
 
@@ -32,6 +33,7 @@ class TreeSurrogate(Surrogate):
         self._prior = (self._indicators[:n].sum(0) + 1) / (n + sizes[self._column])
         affordable = _QUICK_WORK // (n * len(self._column) ** 2) if quick else 30
         self.costly = affordable < 4
+        self.large = train.size > _MOST_ENTRIES or len(self._column) > _MOST_FOR_TREES
         starts = 1 if self.costly else 2 if quick else 3
         super().__init__(self._indicators, n, rng, quick, starts, min(affordable // starts, 10))
 

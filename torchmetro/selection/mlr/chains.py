@@ -51,7 +51,7 @@ class Chains:
         from .kernel import products, sweep
 
         terms, stride, rng = self._dictionary, self._response.sweeps, self._rng
-        layout = terms.basis, terms.is_gram, terms.norms, terms.terms, terms.starts, terms.members
+        layout = terms.basis, terms.is_gram, float(self._n), terms.terms, terms.starts, terms.members
         steps, scratch = max(2, sweeps // stride), np.empty((np.diff(terms.starts).max(),) * 2)
         versions, response = (
             np.zeros((len(terms.starts) - 1, terms.count)),

@@ -16,7 +16,7 @@ from ...data.compiled import compiled, inlined
 def sweep(
     basis: np.ndarray,  # (features, rows or features) float32
     is_gram: bool,
-    norms: np.ndarray,  # (features,) sums of squares
+    n: float,  # each feature's sum of squares; one that is all zeros is charged as much
     terms: np.ndarray,  # (terms, 3): the first feature, the unit, and a second unit or -1
     starts: np.ndarray,  # (units + 1,): where each unit's terms begin in `members`
     members: np.ndarray,
@@ -66,7 +66,7 @@ def sweep(
             term = blocks[k, a]
             row = features[a] = feature(term)
             score = np.float64(state[k, row] if is_gram else _dot(basis, row, state, k))
-            pivot = np.float64(norms[row])
+            pivot = n
             for b in range(a):
                 entry = np.float64(
                     basis[row, features[b]] if is_gram else _dot(basis, row, basis, features[b])
@@ -76,7 +76,7 @@ def sweep(
                 root[a, b] = entry / root[b, b]
                 pivot -= root[a, b] * root[a, b]
                 score -= root[a, b] * white[b]
-            pivot = max(pivot, 1e-5 * norms[row]) + 1 / slab[term]  # the floor is the Gram matrix's rounding
+            pivot = max(pivot, 1e-5 * n) + 1 / slab[term]  # the floor is the Gram matrix's rounding
             root[a, a] = math.sqrt(pivot)
             white[a] = score / root[a, a]
             rest, last = rest + last, (white[a] * white[a] / noise[k] - math.log(pivot * slab[term])) / 2

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from .chains import Posterior
-from .terms import BEND, LINK, PRODUCT, Dictionary, Shape, Term
+from .terms import BEND, LINK, PRODUCT, Dictionary, Extra, Shape
 
 _LEVELS = (0.03, 0.1, 0.22, 0.35, 0.5, 0.65, 0.78, 0.9, 0.97)  # of the knots
 _PAIR_SHAPES = (
@@ -27,12 +27,13 @@ _PAIR_SHAPES = (
 )
 _SHORT_BENDS, _SHORT_PAIRS, _RIVALS, _MOST_ADDED = 24, 96, 3, 24
 _BENDS_EACH = 8  # how many unlike bends a feature's shapes amount to
-_PAIR_WORK = 3e9  # multiplications, in scoring pairs once
+_SCEPTICISM = 200  # counts as so many more terms searched, or among a few columns any term would look likely
+_PAIR_WORK, _PAIR_CELLS = 3e9, 2**22  # multiplications and scores, in one pass over the pairs
 _CLIP = 3.0  # standard deviations; in the cheap score only
 _SLACK = 2.0  # a term may enter this far below the chi-square that would pay for its prior
 
 Pairs = dict[tuple[int, int], tuple[int, int]]  # features, or one twice for its bends, and their versions
-Candidate = tuple[Term, tuple[int, ...]]  # with the versions in which it was noticed
+Candidate = tuple[Extra, tuple[int, ...]]  # with the versions in which it was noticed
 
 
 class Search:
@@ -51,20 +52,21 @@ class Search:
         self._clipped -= self._clipped.mean(1, keepdims=True)
         self._clipped /= np.maximum(self._clipped.std(1, keepdims=True), 1e-6)
         self._pair_norms: dict[int, np.ndarray] = {}
-        self.populations = np.maximum([d, _BENDS_EACH * self._bendable.sum(), d * (d - 1) // 2, 1], 1)
+        self.populations = np.array([d, _BENDS_EACH * self._bendable.sum(), math.comb(d, 2), 0])
+        self.populations[BEND:] += _SCEPTICISM
 
-    def propose(self, posterior: Posterior) -> tuple[list[Term], list[Term]]:
+    def propose(self, posterior: Posterior) -> tuple[list[Extra], list[Extra]]:
         """New terms that nearly pay for the search that found them, and old ones that a new one outdoes."""
         terms, active = self._dictionary, np.flatnonzero(posterior.inclusion > 0.5)
         d, leading = len(terms.values), posterior.versions.argmax(1)
         known, best = np.isin(np.arange(d), terms.ends[active]), leading[terms.units]
-        self.populations[LINK] = max(self.populations[LINK], math.comb(int(known.sum()), 2))
+        self.populations[LINK] = max(self.populations[LINK], math.comb(int(known.sum()), 2) + _SCEPTICISM)
         searched = self.populations * np.array([1, terms.count, terms.count**2, 1])
         costs = 2 * np.log1p(searched / (1 + np.bincount(terms.kinds[active], minlength=4)))
         fit = _Projection(terms.features[terms.rows(leading)[active]], posterior.response)
         present, gains = {term.shapes for term in terms.extras}, {}
 
-        def best_of(pairs: Pairs, freed: np.ndarray | None = None) -> tuple[Term | None, float]:
+        def best_of(pairs: Pairs, freed: np.ndarray | None = None) -> tuple[Extra | None, float]:
             """The term that gains most, beyond its cost."""
             candidates = [one for one in self._shapes(pairs, known) if one[0].shapes not in present]
             if not candidates:
@@ -102,11 +104,11 @@ class Search:
                 for a, b in dict.fromkeys(
                     (a if bends[0] else "line", b if bends[1] else "line") for a, b in _PAIR_SHAPES
                 ):
-                    yield Term(kind, (Shape(j, a), Shape(k, b))), versions
+                    yield Extra(kind, (Shape(j, a), Shape(k, b))), versions
             elif self._bendable[j]:
                 knots = np.unique(np.r_[self._knots[j], 0]).tolist()
                 for name, knot in [("square", 0.0), ("squash", 0.0), *product(("kink", "step"), knots)]:
-                    yield Term(BEND, (Shape(j, name, knot),)), versions[:1]
+                    yield Extra(BEND, (Shape(j, name, knot),)), versions[:1]
 
     def _rivals(self, fit: _Projection, own: np.ndarray, terms: np.ndarray, best: np.ndarray) -> list[Pairs]:
         """For each term, the best partners for each of its features in its place, and their best in turn."""
@@ -144,7 +146,8 @@ class Search:
         """The pairs of features whose product follows the residuals best, each with its versions."""
         z, count, d = self._clipped, self._dictionary.count, len(known)
         rows = np.arange(len(z))
-        if (affordable := max(int(_PAIR_WORK / (z.size * len(residuals))), 8)) < len(z):
+        affordable = max(int(min(_PAIR_WORK / z.shape[1], _PAIR_CELLS) / (len(z) * len(residuals))), 8)
+        if affordable < len(z):
             # A feature that acts only in a product still changes the residuals' spread.
             spread = np.square(residuals).sum(0)
             hints = abs(np.einsum("ij,ij,j->i", z, z, spread - spread.mean()))

@@ -58,7 +58,7 @@ class MLRStatistic(TaskStatistic):
     def scores(self, design: Design) -> Scores:
         outcome, rng = design.outcome(), np.random.default_rng(derive_seed(design.seed, "gibbs"))
         values = design.versions.permute(2, 0, 1).to("cpu", torch.float32).contiguous().numpy()
-        terms = Dictionary(values - values.mean(2, keepdims=True), design.units)
+        terms = Dictionary(values, design.units)
         d = len(values)
         outcome, scale = _straightened(terms, outcome, rng) if self.nonlinear else (outcome, "")
         total = self.chains * self.sweeps + self.nonlinear * _ROUNDS * _ROUND_SWEEPS
@@ -76,7 +76,7 @@ class MLRStatistic(TaskStatistic):
 
 
 def _straightened(terms: Dictionary, outcome: Outcome, rng: np.random.Generator) -> tuple[Outcome, str]:
-    """Effects on a skewed count or amount often multiply. Take the scale on which a linear fit explains most."""
+    """Effects on a skewed count or amount often multiply. Take the scale that a linear fit explains best."""
     y = outcome.values
     if (
         outcome.task != "regression"

@@ -31,7 +31,9 @@ class Shape(NamedTuple):
         return {"kink": np.abs, "square": np.square, "squash": np.tanh}[self.name](shifted)
 
 
-class Term(NamedTuple):
+class Extra(NamedTuple):
+    """A term beyond the linear ones."""
+
     kind: int
     shapes: tuple[Shape, ...]  # one, or the two that are multiplied
 
@@ -40,21 +42,20 @@ class Dictionary:
     """Every feature's linear term, then some `extras`, laid out for the kernel."""
 
     def __init__(self, values: np.ndarray, units: np.ndarray) -> None:
-        """`values` is (d, versions, n) float32, and centred."""
+        """`values` is (d, versions, n) float32, standardised alike in all versions."""
         self.values, self.units = values, units
-        self._columns: dict[Term, np.ndarray] = {}
-        self._linear = values.reshape(-1, values.shape[2])
+        self._columns: dict[Extra, np.ndarray] = {}
+        self._linear = _standardised(values.reshape(-1, values.shape[2]))
         self._linear_gram = self._linear @ self._linear.T if self._wants_gram(len(self._linear)) else None
         self.use([])
 
-    def use(self, extras: Sequence[Term]) -> None:
+    def use(self, extras: Sequence[Extra]) -> None:
         d, self.count, _ = self.values.shape
         self.extras = list(extras)
         self._columns = {
             term: self._columns[term] if term in self._columns else self._expand(term) for term in extras
         }
         self.features = np.concatenate([self._linear, *self._columns.values()]) if extras else self._linear
-        self.norms = np.einsum("ij,ij->i", self.features, self.features)
         self.basis = self.features
         if self._linear_gram is not None and self._wants_gram(len(self.features)):
             cross, width = self.features[len(self._linear) :] @ self.features.T, len(self._linear)
@@ -79,7 +80,7 @@ class Dictionary:
         start, first, second = self.terms.T
         return start + versions[..., first] + self.count * versions[..., second] * (second >= 0)
 
-    def evaluate(self, term: Term, versions: Sequence[int]) -> np.ndarray:
+    def evaluate(self, term: Extra, versions: Sequence[int]) -> np.ndarray:
         parts = (
             shape.of(self.values[shape.feature, v]) for shape, v in zip(term.shapes, versions, strict=True)
         )
@@ -88,7 +89,7 @@ class Dictionary:
     def _wants_gram(self, width: int) -> bool:
         return width <= min(_WIDEST_GRAM, _GRAM_OVER_DATA * self.values.shape[2])
 
-    def _expand(self, term: Term) -> np.ndarray:
+    def _expand(self, term: Extra) -> np.ndarray:
         """(choices of versions, n) values, less what the features' linear terms can supply."""
         features = [shape.feature for shape in term.shapes]
         choices: list[tuple[int, ...]] = [(v,) * len(features) for v in range(self.count)]
@@ -96,9 +97,17 @@ class Dictionary:
             choices = [(v, w) for w, v in product(range(self.count), repeat=2)]
         rows = np.array([self.evaluate(term, choice) for choice in choices])
         rows -= rows.mean(1, keepdims=True)
-        lines = self.values[features, np.array(choices)]
+        lines = self._linear.reshape(self.values.shape)[features, np.array(choices)]
         gram = lines @ lines.swapaxes(1, 2) + np.float32(1e-4 * rows.shape[1]) * np.eye(
             len(features), dtype=np.float32
         )
         rows -= (np.linalg.solve(gram, lines @ rows[..., None]).swapaxes(1, 2) @ lines)[:, 0]
-        return rows / np.float32(max(rows.std(), 1e-3))
+        return _standardised(rows)
+
+
+def _standardised(rows: np.ndarray) -> np.ndarray:
+    """Each on its own. Otherwise a null's least varied version would win, for being the cheapest to include."""
+    centred = rows - rows.mean(1, keepdims=True)
+    spread = np.sqrt(np.einsum("ij,ij->i", centred, centred) / rows.shape[1])
+    centred /= np.where(spread > 1e-3, spread, np.inf)[:, None]
+    return centred
