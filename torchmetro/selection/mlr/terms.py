@@ -106,7 +106,7 @@ class Dictionary:
 
 
 def _standardised(rows: np.ndarray) -> np.ndarray:
-    """Each on its own. Otherwise a null's least varied version would win, for being the cheapest to include."""
+    """Each on its own, or a null's least varied version would win, for being the cheapest to include."""
     centred = rows - rows.mean(1, keepdims=True)
     spread = np.sqrt(np.einsum("ij,ij->i", centred, centred) / rows.shape[1])
     centred /= np.where(spread > 1e-3, spread, np.inf)[:, None]
