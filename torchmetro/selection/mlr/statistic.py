@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,8 +19,9 @@ from .search import Search
 from .terms import BEND, Dictionary
 
 _ROUNDS, _ROUND_SWEEPS = 8, 48
-# Odds under 2 to 1 count as none: they say little, and a slight misfit of X tips most of them one way.
-_LEAST_EVIDENCE = math.log(2)
+# Lesser odds count as none: they say little, and a slight misfit of X tips most of them one way. It does so
+# more when a null can stand in for a cause in a bend or a product.
+_LEAST_ODDS, _LEAST_ODDS_IF_BENT = 2, 4
 _LEAST_INCLUSION = 0.02  # for a bend or a product to stay
 
 
@@ -29,9 +29,9 @@ class MLRStatistic(TaskStatistic):
     """The masked likelihood ratio (Spector and Fithian, arXiv:2212.08766), called as `statistic(X, Xk, y)`.
 
     A sparse Bayesian regression is not told which version of each column or group is real, and W is its
-    log-odds for the original, or 0 if the odds are under 2 to 1 either way, as they are for a near-copy. The
-    fit runs on the CPU, and needs no p x p matrix when columns far outnumber rows. The first call on a
-    machine compiles it, for some seconds.
+    log-odds for the original, or 0 if the odds either way are under 2 to 1, as for a near-copy (4 to 1 once
+    the fit has bends or products). It runs on the CPU, and needs no p x p matrix when columns far outnumber
+    rows. The first call on a machine compiles it, for some seconds.
 
     Args:
         nonlinear: Also search the residuals for bends, and for products of two columns, and try roots
@@ -70,7 +70,9 @@ class MLRStatistic(TaskStatistic):
         # The winner's log-odds against the mean of the others.
         ranked = np.sort(posterior.versions, 1)
         odds = np.log(ranked[:, -1] / np.maximum(ranked[:, :-1].mean(1), 1e-300))
-        scores = (posterior.versions == ranked[:, -1:]).T * odds * (odds > _LEAST_EVIDENCE)
+        bent = (posterior.inclusion[d:] > 0.5).any()
+        odds *= odds > np.log(_LEAST_ODDS_IF_BENT if bent else _LEAST_ODDS)
+        scores = (posterior.versions == ranked[:, -1:]).T * odds
         effects = np.sqrt(sum(np.bincount(end, posterior.squares / 2, d) for end in terms.ends.T))
         return Scores(scores, _describe(terms, posterior.inclusion) + scale, effects)
 
