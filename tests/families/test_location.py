@@ -1,11 +1,13 @@
 """Dense columns beside coarse ones: the fit, the knockoffs and the file."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import multivariate_normal
 from swaps import LIMIT, copies_z, swap_z
 
 import torchmetro as tm
@@ -98,6 +100,13 @@ def test_it_is_saved_like_the_others(tmp_path):
     loaded = tm.load(tmp_path / "model.tm")
     assert loaded.fit_report == model.fit_report and loaded.log_prob(X).equal(model.log_prob(X))
     assert tm.Metro(loaded).sample(X, 0).equals(tm.Metro(model).sample(X, 0))
+
+
+def test_the_stored_file_keeps_its_meaning():
+    """A fair coin, which shifts two correlated normal columns by 1 and -2."""
+    model = tm.load(Path(__file__).parents[1] / "models" / "stored" / "LocationModel.tm")
+    expected = np.log(0.5) + multivariate_normal.logpdf([0.3, -1], [1, -2], [[1, 0.5], [0.5, 2]])
+    assert float(model.log_prob(np.array([0.3, 1, -1]))) - model.log_normaliser() == pytest.approx(expected)
 
 
 def test_it_needs_both_kinds_of_column():
