@@ -139,7 +139,7 @@ def test_a_family_makes_its_own_engine():
     class Fresh:
         width = cells = held_share = 0
 
-        def draw(self, x, noise):
+        def draw(self, x, noise, still=None):
             return noise.normal(x.shape[1], x.dtype).T[None]
 
         def row_bytes(self, itemsize):

@@ -51,12 +51,19 @@ class EstimatorLike(Protocol):
 
 RowsLike: TypeAlias = Sequence[ArrayLike | ListLike[object]]
 """A list of rows."""
-TableLike: TypeAlias = ArrayLike | RowsLike
-"""An (n, p) tensor, array, data frame or list of rows. Strings and pandas categories are labels."""
+TableLike: TypeAlias = ArrayLike | RowsLike | SparseLike | Mapping[Any, Any]
+"""An (n, p) tensor, array, sparse matrix, list of rows, dict of columns, or pandas, polars or Arrow table.
+
+Strings and categories are labels. NaN, None, nulls and masked entries are blanks.
+"""
 OutcomeLike: TypeAlias = ArrayLike | ListLike[object]
 """A number, a row of numbers, a class label, or a time and an event, for each row of a table."""
 Task: TypeAlias = Literal["regression", "classification", "survival"]
 """How an outcome is read: as numbers, as classes, or as censored times."""
+Missing: TypeAlias = Literal["auto", "hold", "draw", "drop", "refuse"]
+"""What a selection does about blank cells."""
+Holding: TypeAlias = Literal["hold", "refuse"]
+"""What a sampler does about them."""
 NumbersLike: TypeAlias = ArrayLike | Sequence[SupportsFloat | ArrayLike | ListLike[Any]]
 """Numbers in a tensor, an array, a data frame, a series or nested lists."""
 ColumnLike: TypeAlias = Hashable

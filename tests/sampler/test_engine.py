@@ -9,6 +9,7 @@ from swaps import LIMIT, swap_z
 import torchmetro as tm
 from torchmetro.data.noise import Noise
 from torchmetro.sampler.algebra import Logarithms, Weights
+from torchmetro.sampler.engine import Rows
 
 CHAIN = tm.StudentTChain([0.6] * 11, 5)
 GRID = tm.Ising.grid((6, 6), 0.3, 0.1)
@@ -72,7 +73,7 @@ def test_nor_do_they_change_a_bit_of_the_probabilities(name):
     X, noise = sampler.model.sample(2100, seed=0), Noise.for_rows(0, 0, 2100)
 
     def final(rows):
-        return sampler._engine._sweep(X[rows], noise.take(rows), Logarithms)[1]
+        return sampler._engine._sweep(Rows(X, noise, None).take(rows), Logarithms)[1]
 
     assert torch.equal(final(slice(None))[3:40], final(slice(3, 40)))
 
@@ -81,7 +82,9 @@ def test_nor_do_they_change_a_bit_of_the_probabilities(name):
 def test_weights_and_logarithms_agree(proposal):
     engine = tm.Metro(GRID, proposal)._engine
     X, noise = GRID.sample(300, seed=0, dtype=torch.float64), Noise.for_rows(0, 0, 300)
-    assert torch.equal(engine._sweep(X, noise, Weights)[0], engine._sweep(X, noise, Logarithms)[0])
+    assert torch.equal(
+        engine._sweep(Rows(X, noise, None), Weights)[0], engine._sweep(Rows(X, noise, None), Logarithms)[0]
+    )
 
 
 def test_rows_that_overflow_as_weights_are_redone_as_logarithms():
@@ -89,7 +92,7 @@ def test_rows_that_overflow_as_weights_are_redone_as_logarithms():
     X = tm.Ising.grid((3, 3), 0.0).sample(50, seed=0)
     careful, reckless = tm.Metro(model), tm.Metro(model)
     reckless._engine.log_range = 0
-    failed = ~reckless._engine._sweep(X, Noise.for_rows(0, 0, 50), Weights)[1].isfinite()
+    failed = ~reckless._engine._sweep(Rows(X, Noise.for_rows(0, 0, 50), None), Weights)[1].isfinite()
     assert failed.any() and torch.equal(reckless.sample(X, seed=0)[failed], careful.sample(X, seed=0)[failed])
 
 

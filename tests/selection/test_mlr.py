@@ -149,3 +149,18 @@ def test_a_kernel_compiles_with_nowhere_to_cache_it(tmp_path):
     )
     assert done.stdout.split() == [b"8", b"None"], done.stderr
     assert kernel.sweep.stats.cache_path
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_wild_outcome_does_not_empty_the_selection(seed):
+    model = tm.GaussianChain([0] * 11)
+    X = model.sample(120, seed=seed)
+    y = 2 * X[:, :10].sum(1)
+    y[0] = -99999
+    assert set(tm.select(X, y, sampler=tm.Metro(model), copies=3, seed=seed).names) >= set(range(10))
+
+
+def test_the_probit_scale_stays_finite_on_two_rows():
+    for seed in range(8):
+        X, Xk = np.random.default_rng(seed).normal(size=(2, 2, 2))
+        assert np.isfinite(tm.MLRStatistic(sweeps=3000)(X, Xk, [0, 1], seed=seed)).all()

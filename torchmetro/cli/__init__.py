@@ -1,13 +1,20 @@
 """The command line. It reads files, calls the library and writes files."""
 
+import sys
 from collections.abc import Sequence
 
 from . import commands
 from .arguments import build_parser
 from .demo import demo
-from .reporting import describe_error, fail, reporting
+from .reporting import describe_error, fail, passing_command, reporting
 
-_COMMANDS = {"fit": commands.fit, "sample": commands.sample, "select": commands.select, "demo": demo}
+_COMMANDS = {
+    "fit": commands.fit,
+    "sample": commands.sample,
+    "select": commands.select,
+    "diagnose": commands.diagnose,
+    "demo": demo,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,6 +32,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.traceback:
             raise
-        fail(describe_error(error))
+        fail(describe_error(error), passing_command(error, arguments, sys.argv[1:] if argv is None else argv))
         return 1
     return 0

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from ..data.checks import fraction, whole_number
-from ..typing import Task
+from ..typing import Holding, Missing, Task
 from .reporting import fail
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
@@ -16,6 +16,15 @@ _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "me
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+
+    def parse_args(self, *given: Any, **options: Any) -> Any:
+        arguments = super().parse_args(*given, **options)
+        if arguments.command == "select" and arguments.outcome is None:
+            if arguments.target is None:
+                self.error("select needs --target, or --outcome")
+            if arguments.id or arguments.outcome_sheet:
+                self.error("--id and --outcome-sheet need --outcome")
+        return arguments
 
     def error(self, message: str) -> NoReturn:
         fail(f"{message.rstrip('.')}. See '{self.prog} --help'.")
@@ -37,7 +46,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     sample = command("sample", "write knockoffs of a table")
     sample.add_argument(
-        "-o", "--output", type=Path, required=True, help="a .csv, .tsv, .txt (or .gz), .parquet or .npy file"
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="a .csv, .tsv, .txt (or .gz), .parquet, .npy or .bed file",
     )
     sample.add_argument("--shard-rows", type=_whole(1), metavar="N", help="rows that are written at a time")
     sample.add_argument(
@@ -48,12 +61,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     select = command("select", "find the columns that an outcome depends on")
-    select.add_argument("--target", required=True, metavar="COLUMN", help="the outcome")
+    select.add_argument("--target", metavar="COLUMN", help="the outcome")
+    select.add_argument("--outcome", type=Path, metavar="FILE", help="a second file that holds the outcome")
+    select.add_argument("--outcome-sheet", metavar="NAME", help="its sheet, if it is a workbook")
+    select.add_argument(
+        "--id", **_COLUMNS, help="the columns that join the two files; by default they are found"
+    )
     select.add_argument(
         "--fdr", type=_checked(float, fraction), default=0.1, help="false discovery rate (0.1)"
     )
-    select.add_argument("-o", "--output", type=Path, help="write each column's result as text or Parquet")
-    select.add_argument("--plot", type=Path, metavar="FILE", help="draw the result as .png, .pdf or .svg")
     select.add_argument(
         "--event", metavar="COLUMN", help="1 where the target is the time of an event, 0 if censored"
     )
@@ -72,32 +88,45 @@ def build_parser() -> argparse.ArgumentParser:
         help="knockoffs of each column (3; 1 with --model or --statistic)",
     )
     select.add_argument(
-        "--groups",
-        type=_checked(float, partial(fraction, one=True)),
-        metavar="R",
-        help="select groups of columns, linked where they correlate at R or more",
-    )
-    select.add_argument(
         "--draws", type=_whole(1), default=1, metavar="N", help="knockoff sets to combine (1)"
     )
 
+    diagnose = command("diagnose", "test whether knockoffs of a table can be told from it")
+    for one in (select, diagnose):
+        one.add_argument("-o", "--output", type=Path, help="write each column's result as text or Parquet")
+        one.add_argument("--plot", type=Path, metavar="FILE", help="draw the result as .png, .pdf or .svg")
+        one.add_argument(
+            "--groups",
+            type=_checked(float, partial(fraction, one=True)),
+            metavar="R",
+            help="move groups of columns, linked where they correlate at R or more",
+        )
+    for one in (fit, select, diagnose):
+        one.add_argument("--missing", choices=get_args(Missing), help="what to do about blank cells (auto)")
+    sample.add_argument("--missing", choices=get_args(Holding), help="hold keeps blank cells blank (refuse)")
+
     demo = command("demo", "run everything on scikit-learn's handwritten digits")
-    for one in (sample, select):
+    for one in (sample, select, diagnose):
         one.add_argument("--model", type=Path, help="a saved model; by default one is fitted to the table")
         one.add_argument("--fixed", **_COLUMNS, help="model these columns, but never move or select them")
-    for one, seed in ((sample, None), (select, None), (demo, 0)):
+    for one, seed in ((sample, None), (select, None), (diagnose, None), (demo, 0)):
         one.add_argument("--seed", type=_whole(0), default=seed, help="makes the result repeatable")
         one.add_argument("--device", default="cpu", help="cpu, cuda or cuda:1, say (cpu)")
-    for one in (fit, sample, select):
+    for one in (fit, sample, select, diagnose):
         _add_table_options(one)
-    for one in (fit, sample, select, demo):
+    for one in (fit, sample, select, diagnose, demo):
         one.add_argument("-q", "--quiet", action="store_true", help="print no progress")
         one.add_argument("--traceback", action="store_true", help="print errors in full")
     return parser
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, help="delimited text (compressed too), Parquet or .npy")
+    parser.add_argument(
+        "data", type=Path, help="delimited text (compressed too), Parquet, .npy, .xlsx or .bed"
+    )
+    parser.add_argument(
+        "--sheet", metavar="NAME", help="of a workbook; by default the one with the target, or the largest"
+    )
     columns = parser.add_argument_group("columns")
     columns.add_argument("--keep", **_COLUMNS, help="do not model these columns; sample copies them")
     columns.add_argument("--drop", **_COLUMNS, help="leave these columns out")

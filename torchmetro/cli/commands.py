@@ -1,31 +1,39 @@
-"""fit, sample and select."""
+"""fit, sample, select and diagnose."""
 
 from __future__ import annotations
 
 import os
+import textwrap
 import time
 from argparse import Namespace
 from collections.abc import Hashable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from .. import selection
+from .. import diagnostics, selection
 from ..data.atomic import check_destination, explaining_full_disk, whole_file
+from ..data.containers import take_rows
+from ..data.noise import resolve_seed
+from ..data.tables import read_table
 from ..families import load as load_model
 from ..files import sample_file
 from ..files.columns import for_model, model_order, share_out
-from ..files.outputs import output_format, write_frame
+from ..files.outputs import check_output, output_format, write_frame
 from ..files.sources import is_array, log
 from ..fitting.choice import Comparison, choose
 from ..models.base import Model
 from ..sampler import Metro
+from ..sampler.blanks import unmodelled
 from ..selection.adapters import as_statistic
+from ..selection.dependence import dependence_warnings
 from ..selection.knockoffs import fitted_sampler
+from ..selection.missing import Blanks, complete_rows
+from ..selection.observed import observed_outcome
 from ..typing import Task
-from .loading import Data, load, open_data, some_rows, text_format
+from .loading import Data, load, open_data, some_rows
 from .reporting import with_flags
 
 _STATISTICS = {
@@ -34,13 +42,14 @@ _STATISTICS = {
     "neural": "NeuralStatistic",
     "deeppink": "DeepPINK",
 }
+_MOST_ROWS_COPIED = 0.5
 _PICTURES = (".png", ".pdf", ".svg")
 
 
 def fit(arguments: Namespace) -> None:
     _refuse_ranks("fit")
     check_destination(arguments.output, arguments.data)
-    _fit(load(open_data(arguments), arguments), arguments).save(arguments.output)
+    _report(_choose(_load(arguments, None), arguments).model()).save(arguments.output)
     log.info(f"Wrote {arguments.output}.")
 
 
@@ -48,22 +57,25 @@ def sample(arguments: Namespace) -> None:
     output_format(arguments.output)
     check_destination(arguments.output, arguments.data, arguments.model)
     device, model, source = own_device(arguments.device), _saved_model(arguments), open_data(arguments)
+    check_output(arguments.output, source)
     if model is None:
-        model = _fit(load(source, arguments), arguments)
+        model = _report(
+            _fit_to_sample(load(source, arguments, blanks=arguments.missing == "hold"), arguments)
+        )
     names = model_order(source, share_out(source, arguments.keep, arguments.drop)[0], model)
     start = time.perf_counter()
     rows = sample_file(
         Metro(model, **_sampler_options(model.names or range(model.p), names, device, arguments, False)),
-        arguments.data,
+        cast(Any, source),  # already open, since a workbook is slow to read
         arguments.output,
         arguments.seed,
         keep=arguments.keep,
         drop=arguments.drop,
-        text_format=text_format(arguments),
         shard_rows=arguments.shard_rows,
         restart=arguments.restart,
         progress=not arguments.quiet,
         timeout=arguments.timeout,
+        missing=arguments.missing or "refuse",
     )
     log.info(f"Wrote {rows:,} rows to {arguments.output} in {time.perf_counter() - start:.1f} s.")
 
@@ -72,25 +84,12 @@ def select(arguments: Namespace) -> None:
     _refuse_ranks("select")
     _check_result_files(arguments)
     device, model, task = own_device(arguments.device), _saved_model(arguments), _task(arguments)
-    data = load(open_data(arguments), arguments, model, arguments.target)
+    data = _load(arguments, model)
     if arguments.target in arguments.continuous:
         task = task or "regression"
     statistic = arguments.statistic and getattr(selection, _STATISTICS[arguments.statistic])()
-    as_statistic(statistic).check(data.X, data.y, task)
-    labels = (model.names if model else None if is_array(data.X) else data.names) or range(len(data.names))
-    options = _sampler_options(labels, data.names, device, arguments, False if arguments.quiet else None)
-    if arguments.groups is not None:
-        options["groups"] = selection.correlation_groups(data.X, arguments.groups)
-    if model is None:
-        sampler = fitted_sampler(data.X, _choose(data, arguments), **options)
-        _report(sampler.model)
-    else:
-        sampler = Metro(model, **options)
-    X = for_model(data.X, sampler.model)
-    if is_array(X):  # so that results speak of the file's columns, though some were taken out
-        import pandas as pd
-
-        X = pd.DataFrame(X, columns=list(sampler.model.names or data.names), copy=False)
+    as_statistic(statistic).check(data.X, observed_outcome(data.y, data.X).filled, task)
+    X, sampler = _sampler(data, model, device, arguments)
     result = selection.select(
         X,
         data.y,
@@ -101,13 +100,60 @@ def select(arguments: Namespace) -> None:
         seed=arguments.seed,
         copies=arguments.copies,
         task=task,
+        missing=arguments.missing or "auto",
     )
+    _show(result, result.seed, arguments, data.note)
+
+
+def diagnose(arguments: Namespace) -> None:
+    _refuse_ranks("diagnose")
+    _check_result_files(arguments)
+    device, model, seed = own_device(arguments.device), _saved_model(arguments), resolve_seed(arguments.seed)
+    X, sampler = _sampler(_load(arguments, model), model, device, arguments)
+    X = _rows_to_model(X, arguments)
+    missing = arguments.missing if arguments.missing in ("hold", "draw") else "auto"
+    (knockoffs,) = Blanks(X, sampler, missing).knockoffs(1, seed)
+    notes = dependence_warnings(read_table(X, blanks=True).values, None)
+    result = diagnostics.diagnose(X, knockoffs, groups=sampler.groups, seed=seed)
+    _show(result, seed, arguments, " ".join(f"Warning: {note}" for note in notes))
+
+
+def _load(arguments: Namespace, model: Model | None) -> Data:
+    return load(open_data(arguments), arguments, model, blanks=arguments.missing != "refuse")
+
+
+def _sampler(
+    data: Data, model: Model | None, device: torch.device, arguments: Namespace
+) -> tuple[Any, Metro]:
+    """The table as a data frame that suits the model, and the sampler."""
+    labels = (model.names if model else None if is_array(data.X) else data.names) or range(len(data.names))
+    options = _sampler_options(labels, data.names, device, arguments, False if arguments.quiet else None)
+    if arguments.groups is not None:
+        options["groups"] = selection.correlation_groups(data.X, arguments.groups)
+    if model is None:
+        sampler = fitted_sampler(_rows_to_model(data.X, arguments), _choose(data, arguments), **options)
+        _report(sampler.model)
+    else:
+        sampler = Metro(model, **options)
+    X = for_model(data.X, sampler.model)
+    if is_array(X):  # so that results speak of the file's columns, though some were taken out
+        import pandas as pd
+
+        X = pd.DataFrame(X, columns=list(sampler.model.names or data.names), copy=False)
+    return X, sampler
+
+
+def _rows_to_model(X: Any, arguments: Namespace) -> Any:
+    return take_rows(X, complete_rows(read_table(X, blanks=True))) if arguments.missing == "drop" else X
+
+
+def _show(result: Any, seed: int, arguments: Namespace, note: str) -> None:
     if arguments.seed is None:
-        log.info(f"The seed is {result.seed}.")
+        log.info(f"The seed is {seed}.")
     if arguments.output:
         with explaining_full_disk(arguments.output):
             write_frame(result.to_frame().astype({"column": str}), arguments.output)
-    print(with_flags(str(result)), flush=True)
+    print(with_flags("\n".join([*textwrap.wrap(note, 110, break_long_words=False), str(result)])), flush=True)
     if arguments.plot:
         _plot(result, arguments.plot)
 
@@ -137,13 +183,23 @@ def _task(arguments: Namespace) -> Task | None:
     return "survival"
 
 
-def _fit(data: Data, arguments: Namespace) -> Model:
-    return _report(_choose(data, arguments).model())
+def _fit_to_sample(data: Data, arguments: Namespace) -> Model:
+    model, blank = _choose(data, arguments).model(), read_table(data.X, blanks=True).values.isnan()
+    if (
+        arguments.family is None
+        and blank.any()
+        and model.neighbours(blank & ~unmodelled(model)).all(1).double().mean() > _MOST_ROWS_COPIED
+    ):
+        log.warning(
+            "The model that fits best would copy every row that has a blank, so a network is used instead."
+        )
+        return _choose(data, Namespace(**{**vars(arguments), "family": "network"})).model()
+    return model
 
 
 def _choose(data: Data, arguments: Namespace) -> Comparison:
     """The fit has a fixed seed, so that a resumed run, and every rank, arrives at the same model."""
-    X = data.X
+    X = _rows_to_model(data.X, arguments)
     if arguments.max_rows and arguments.max_rows < len(X):
         X = X.take(some_rows(len(X), arguments.max_rows), axis=0)
     log.info(f"Fitting a model to {X.shape[0]:,} rows of {X.shape[1]:,} columns.")
@@ -186,22 +242,26 @@ def _refuse_ranks(command: str) -> None:
 
 
 def _check_result_files(arguments: Namespace) -> None:
+    inputs = arguments.data, arguments.model, getattr(arguments, "outcome", None)
     if arguments.output:
-        if output_format(arguments.output) == ".npy":
-            raise ValueError("A selection holds names, which a .npy file cannot. Write .csv or .parquet.")
-        check_destination(arguments.output, arguments.data, arguments.model)
+        if (suffix := output_format(arguments.output)) in (".npy", ".bed"):
+            raise ValueError(f"A result holds names, which a {suffix} file cannot. Write .csv or .parquet.")
+        check_destination(arguments.output, *inputs)
     if arguments.plot:
         if arguments.plot.suffix.lower() not in _PICTURES:
             raise ValueError(f"`plot` must end in one of {', '.join(_PICTURES)}, unlike {arguments.plot}.")
         if find_spec("matplotlib") is None:
             raise ImportError("`plot` needs matplotlib. Install it with: pip install matplotlib")
-        check_destination(arguments.plot, arguments.data, arguments.model)
+        check_destination(arguments.plot, *inputs)
 
 
 def _plot(result: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.2), layout="constrained")  # not pyplot's, which may want a screen
-    result.plot(figure.subplots())
+    panels = 2 if isinstance(result, diagnostics.Diagnosis) else 1
+    figure = Figure(
+        figsize=(9, 1.8 + 2.4 * panels), layout="constrained"
+    )  # not pyplot's, which may want a screen
+    result.plot(figure.subplots(panels))
     with explaining_full_disk(path), whole_file(path) as stream:
         figure.savefig(stream, format=path.suffix.lower()[1:], dpi=150)

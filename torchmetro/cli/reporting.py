@@ -4,11 +4,14 @@ import io
 import logging
 import os
 import re
+import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from ..files.problems import ColumnError
 from ..files.sources import log
 
 _SWITCHES = {"header=False": "--no-header", "header=True": "--header", "restart=True": "--restart"}
@@ -45,8 +48,23 @@ def reporting(quiet: bool) -> Iterator[None]:
         log.setLevel(level)
 
 
-def fail(message: str) -> None:
-    print(f"torchmetro: error: {_one_line(message)}", file=sys.stderr)
+def fail(message: str, command: str = "") -> None:
+    advice = f" This would run: {command}" if command else ""
+    print(f"torchmetro: error: {_one_line(message)}{advice}", file=sys.stderr)
+
+
+def passing_command(error: Exception, arguments: Namespace, argv: Sequence[str]) -> str:
+    """The same command, with what it takes to get past the columns that the error lists."""
+    if not isinstance(error, ColumnError) or not error.avoidable:
+        return ""
+    option = "--keep" if arguments.command == "sample" else "--drop"
+    # A name that begins with a dash would be taken for an option.
+    dashed = [f"{option}={name}" for name in error.unusable if name.startswith("-")]
+    plain = [name for name in error.unusable if not name.startswith("-")]
+    added = [option] * bool(plain) + plain + dashed
+    if error.with_blanks:
+        added += ["--missing", "hold" if arguments.command == "sample" else "auto"]
+    return shlex.join(["torchmetro", *argv, *added])
 
 
 def describe_error(error: Exception) -> str:

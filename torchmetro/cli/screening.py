@@ -7,27 +7,52 @@ from typing import Any
 
 import numpy as np
 
-_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|uuid|eid|iid|date|timestamp)$|^(id|index|row)([\W_](no|nr|num\w*))?$)|[a-z]I[dD]$"
+from ..files.problems import ColumnProblem
+
+_IDENTIFIER = re.compile(
+    r"(?i:(^|[\W_])(id|uuid|eid|iid)$|^#?fid$|^(id|index|row)([\W_](no|nr|num\w*))?$)|[a-z]I[dD]$"
 )
+_DATE = re.compile(r"(?i)(^|[\W_])(date|timestamp)$")
+_MOSTLY_REPEATED = 0.8
 _FEWEST_ROWS = 5  # below this, distinct values are no surprise
 _MANY = 20
 
 
-def refuse_identifiers(label: str, frame: Any, declared: set[str]) -> None:
-    """Raise, naming every column that looks like an identifier or a date and is not `declared` otherwise."""
-    reasons = {name: _reason(name, column) for name, column in frame.items() if name not in declared}
-    found = [name for name, reason in reasons.items() if reason]
-    if not found:
-        return
-    first = found[0]
-    others = f" So do {', '.join(map(repr, found[1:10]))}." if found[1:] else ""
-    otherwise = "continuous" if frame[first].dtype.kind in "iuf" else "categorical"
-    raise ValueError(
-        f"{label}: column {first!r} looks like an identifier or a date, since {reasons[first]}.{others} Pass "
-        f"it through with `keep=[{first!r}]`, leave it out with `drop=[{first!r}]`, or model it with "
-        f"`{otherwise}=[{first!r}]`."
-    )
+def is_named_as_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.search(name))
+
+
+def screen(frame: Any, declared: set[str], blanks: bool) -> list[ColumnProblem]:
+    """What keeps columns from being modelled. Those `declared` may look like identifiers."""
+    from ..fitting.columns import MAX_CATEGORIES
+
+    problems = []
+    for name, whole in frame.items():
+        column, numeric = whole.dropna() if whole.hasnans else whole, whole.dtype.kind in "biuf"
+        if numeric and len(column) and abs(column.to_numpy(float)).max() > 1e100:
+            problems.append(ColumnProblem(name, f"column {name!r} has an infinite or enormous value"))
+        elif name not in declared and (reason := _reason(name, column)):
+            clause = f"column {name!r} looks like an identifier or a date, since {reason}"
+            problems.append(ColumnProblem(name, clause, "continuous" if numeric else "categorical"))
+        elif not numeric and column.nunique() > MAX_CATEGORIES:
+            problems.append(ColumnProblem(name, f"column {name!r} has over {MAX_CATEGORIES:,} labels"))
+        elif len(column) < len(whole) and not blanks:
+            row = whole.isna().argmax()
+            problems.append(ColumnProblem(name, f"row {row} has a missing value in column {name!r}", "hold"))
+    return problems
+
+
+def warn_of_repeats(frame: Any) -> None:
+    """`frame` holds identifiers that are not modelled."""
+    for name, column in frame.items():
+        values = column.dropna()
+        distinct = (values := values[values.astype(str) != ""]).nunique()
+        if _MANY < distinct <= _MOSTLY_REPEATED * len(values):
+            warnings.warn(
+                f"Column {name!r} has {distinct:,} identifiers in {len(values):,} rows, so the rows look "
+                "dependent, and the FDR is not controlled if they are. Keep one row for each, or their mean.",
+                stacklevel=1,
+            )
 
 
 def warn_of_spellings(frame: Any) -> None:
@@ -48,6 +73,7 @@ def _reason(name: str, column: Any) -> str | None:
     from pandas.api.types import infer_dtype
 
     n, kind = len(column), column.dtype.kind
+    named = is_named_as_identifier(name) or _DATE.search(name)
     if kind == "b":
         return None
     if kind not in "iuf":
@@ -57,8 +83,8 @@ def _reason(name: str, column: Any) -> str | None:
         distinct = column.nunique()
         if distinct == n >= _FEWEST_ROWS or distinct > max(_MANY, n / 2):
             return f"it has {distinct} different labels in {n} rows"
-        return "of its name" if distinct > _MANY and _NAME.search(name) else None
-    values = column.to_numpy()
+        return "of its name" if distinct > _MANY and named else None
+    values = column.to_numpy(getattr(column.dtype, "numpy_dtype", None))
     if kind == "f" and not (np.isfinite(values).all() and (values == values.round()).all()):
         return None
     ordered = np.unique(values)
@@ -70,4 +96,4 @@ def _reason(name: str, column: Any) -> str | None:
             return "its whole numbers rise from each row to the next"
         if n >= _MANY and low >= 10**6 and len(str(low)) == len(str(high)):
             return f"each row has its own number of {len(str(low))} digits"
-    return "of its name" if len(ordered) > min(_MANY, max(2, n - 1)) and _NAME.search(name) else None
+    return "of its name" if len(ordered) > min(_MANY, max(2, n - 1)) and named else None

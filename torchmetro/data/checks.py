@@ -1,5 +1,6 @@
 """Checks of scalar arguments, with errors that name the argument."""
 
+import importlib
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -25,3 +26,12 @@ def non_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
     return float(value)
+
+
+def optional_library(module: str, purpose: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"{purpose} need {module.partition('.')[0]}. Run: pip install 'torchmetro[{extra}]'"
+        ) from None

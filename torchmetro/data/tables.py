@@ -10,7 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .containers import Rewrap, is_frame, unwrap
+
 _EXACT_INTEGERS = 2**53
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")  # as pandas infers them
+_TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 
 
 @dataclass(frozen=True)
@@ -25,9 +29,10 @@ class Schema:
 class Table:
     """A user's table as numbers. `values` may share memory with `source`, so never write to it."""
 
-    source: Any
-    values: Tensor  # (n, p) in the source's own dtype where it has one, labels replaced by their codes
+    source: Any  # a tensor, an array or a data frame
+    values: Tensor  # (n, p) in the source's own dtype where it has one; labels are codes, and blanks NaN
     schema: Schema
+    rewrap: Rewrap | None = None  # if the user's table was of another kind
 
     def column(self, j: int) -> str:
         """How errors speak of column j."""
@@ -53,7 +58,14 @@ class Table:
         return [torch.empty(0, dtype=self.values.dtype).numpy().dtype] * n_columns
 
     def restore(self, values: Tensor) -> Any:
-        """`values` as the same kind of table as the source, with its dtypes, device and labels."""
+        """`values` as the same kind of table as the user's, with its dtypes, device and labels."""
+        return self.wrapped(self._restore(values))
+
+    def wrapped(self, table: Any) -> Any:
+        """A table of the source's kind as one of the user's."""
+        return table if self.rewrap is None else self.rewrap(table)
+
+    def _restore(self, values: Tensor) -> Any:
         if isinstance(self.source, Tensor):
             return values.to(self.source.device, self.source.dtype)
         if is_frame(self.source):
@@ -86,9 +98,13 @@ class Table:
             if isinstance(dtype, pd.CategoricalDtype):
                 # The model may know categories that this frame has never held.
                 known = self.schema.categories[j] or pd.unique(column)
-                unseen = [label for label in known if label not in dtype.categories]
+                unseen = [label for label in known if label not in dtype.categories and label == label]
                 dtype = pd.CategoricalDtype([*dtype.categories, *unseen], dtype.ordered) if unseen else dtype
                 columns[j] = pd.Series(pd.Categorical(column, dtype=dtype))
+            elif self.schema.categories[j] is None and dtype.kind not in "biuf":  # decimals, say
+                columns[j] = pd.Series(column)
+            elif isinstance(dtype, pd.ArrowDtype) and dtype.kind == "f":  # Arrow cannot cast to half
+                columns[j] = pd.Series(column.astype(dtype.numpy_dtype), dtype=dtype)
             else:
                 columns[j] = pd.Series(column, dtype=column.dtype).astype(dtype)
         return pd.DataFrame(columns).set_axis(frame.index).set_axis(frame.columns, axis=1)
@@ -98,10 +114,6 @@ def describe_column(j: int, names: Sequence[Hashable] | None) -> str:
     return f"column {j}" if names is None or names[j] == j else f"column {names[j]!r}"
 
 
-def is_frame(table: Any) -> bool:
-    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame)
-
-
 def working_dtype(values: Tensor) -> torch.dtype:
     """The float type to compute in: one that holds every value of the input exactly."""
     return torch.float32 if values.dtype.itemsize < 4 or values.dtype == torch.float32 else torch.float64
@@ -109,21 +121,17 @@ def working_dtype(values: Tensor) -> torch.dtype:
 
 def decode_columns(array: np.ndarray, schema: Schema) -> Iterator[np.ndarray]:
     for column, labels in zip(array.T, schema.categories, strict=True):
-        yield column if labels is None else np.array(labels, dtype=object)[column.astype(np.int64)]
+        if labels is None:
+            yield column
+        else:
+            yield np.array([*labels, np.nan], dtype=object)[np.nan_to_num(column, nan=-1).astype(np.int64)]
 
 
 def read_table(
-    table: Any, schema: Schema | None = None, *, name: str = "X", first_row: int = 0, finite: bool = True
+    table: Any, schema: Schema | None = None, *, name: str = "X", first_row: int = 0, blanks: bool = False
 ) -> Table:
-    """Encode `table` by `schema`, or by one inferred from it.
-
-    `name` and `first_row` are for errors. `finite=False` leaves the search for NaN to the caller.
-    """
-    if hasattr(table, "toarray") or (isinstance(table, Tensor) and table.layout != torch.strided):
-        raise TypeError(f"{name} is sparse. Pass it dense, with .toarray() or .to_dense().")
-    if isinstance(table, np.ma.MaskedArray) and np.ma.is_masked(table):
-        raise ValueError(f"{name} has masked entries. Fill them in or drop their rows.")
-    source: Any = table if isinstance(table, Tensor) or is_frame(table) else np.asarray(table)
+    """Encode `table` by `schema`, or by one inferred from it. `name` and `first_row` are for errors."""
+    source, rewrap = unwrap(table, name)
     if source.ndim != 2 or source.shape[1] == 0:
         raise ValueError(
             f"{name} must be a table of shape (rows, columns), not {tuple(source.shape)}. "
@@ -146,33 +154,44 @@ def read_table(
         values, categories = _share(source), known
     else:
         values, categories = _encode(source, names, schema, name, first_row)
-    result = Table(source, values, Schema(names or (schema.names if schema else None), categories))
+    result = Table(source, values, Schema(names or (schema.names if schema else None), categories), rewrap)
     if values.dtype == torch.int64 and len(values) and not values.is_meta:
         for j in ((values.amax(0) > _EXACT_INTEGERS) | (values.amin(0) < -_EXACT_INTEGERS)).nonzero()[:1, 0]:
             raise _too_large(name, result.column(int(j)))
-    if finite:
-        check_finite(values, result.schema.names, name, first_row)
+    # A finite sum rules out both faults in one cheap pass.
+    if values.is_floating_point() and not values.is_meta and not values.sum().isfinite():
+        if where := _locate(values.isinf(), result, first_row):
+            raise ValueError(
+                f"{name} has an infinite value {where}. Correct it, or make it NaN if it is missing."
+            )
+        if not blanks:
+            refuse_blanks(
+                result, "Leave out those rows; filling them in would make false discoveries.", name, first_row
+            )
     return result
 
 
-def check_finite(
-    values: Tensor, names: Sequence[Hashable] | None, name: str = "X", first_row: int = 0
-) -> None:
-    # A finite sum proves it in one cheap pass.
-    if not values.is_floating_point() or values.is_meta or values.sum().isfinite():
-        return
-    bad = ~values.isfinite()
-    columns = bad.any(0).nonzero()[:, 0].tolist()
+def refuse_blanks(table: Table, remedy: str, name: str = "X", first_row: int = 0) -> None:
+    if where := _locate(table.values.isnan(), table, first_row):
+        raise ValueError(f"{name} has a missing value {where}. {remedy}")
+
+
+def has_blanks(values: Tensor) -> bool:
+    return (
+        values.is_floating_point()
+        and not values.is_meta
+        and bool(values.sum().isnan() and values.isnan().any())
+    )
+
+
+def _locate(cells: Tensor, table: Table, first_row: int) -> str:
+    columns = cells.any(0).nonzero()[:, 0].tolist()
     if not columns:
-        return
-    row = int(bad[:, columns[0]].nonzero()[0])
-    others = [describe_column(j, names) for j in columns[1:]]
+        return ""
+    row, others = int(cells[:, columns[0]].nonzero()[0]), [table.column(j) for j in columns[1:]]
     rest = ", ".join(others[:10]) + (f" and {len(others) - 10} more" if len(others) > 10 else "")
-    raise ValueError(
-        f"{name} has a missing or infinite value ({float(values[row, columns[0]])}) "
-        f"in row {first_row + row}, {describe_column(columns[0], names)}"
-        f"{f', and others in {rest}' if others else ''}. "
-        "Drop those rows or columns, or impute them first."
+    return (
+        f"in row {first_row + row}, {table.column(columns[0])}{f', and others in {rest}' if others else ''}"
     )
 
 
@@ -213,7 +232,8 @@ def _too_large(name: str, where: str) -> ValueError:
 
 def _share(array: np.ndarray) -> Tensor:
     if array.dtype.kind == "u" and array.itemsize > 1:  # torch can do little with these
-        array = array.astype(np.int64)
+        # The largest would wrap round, and escape the check of their size.
+        array = (array.clip(max=2**62) if array.itemsize == 8 else array).astype(np.int64)
     elif array.itemsize > 8:
         array = array.astype(np.float64)
     elif not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
@@ -244,9 +264,19 @@ def _encode(
     categories = []
     for j in range(frame.shape[1]):
         column, where = frame.iloc[:, j].infer_objects(), describe_column(j, names)
-        if column.dtype.kind in "mMc":
-            raise TypeError(f"{name}'s {where} has type {column.dtype}. Convert it to numbers or drop it.")
-        labels = _labels(column) if schema is None else schema.categories[j]
+        content = pd.api.types.infer_dtype(column.dropna().to_numpy()) if column.dtype.kind == "O" else ""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            content = "categorical"
+        if column.dtype.kind in "mMc" or content in _TIMES:
+            kind = f"holds {content} values" if content else f"has type {column.dtype}"
+            raise TypeError(f"{name}'s {where} {kind}. Convert it to numbers or drop it.")
+        if (
+            isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "f"
+        ):  # Arrow does little with half
+            column = pd.Series(column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan))
+        labels = (
+            (None if content in _NUMBERS else _labels(column)) if schema is None else schema.categories[j]
+        )
         if labels is None:
             numbers = pd.to_numeric(column.astype(object) if column.dtype.kind == "O" else column, "coerce")
             values[:, j] = numbers.to_numpy(np.float64, na_value=np.nan)
@@ -271,5 +301,5 @@ def _labels(column: Any) -> tuple[Any, ...] | None:
     if column.dtype.kind in "biuf":
         return None
     if hasattr(column.dtype, "categories"):
-        return tuple(column.cat.remove_unused_categories().cat.categories.tolist())
+        return tuple(column.cat.remove_unused_categories().cat.categories.tolist()) or None
     return tuple(sorted(column.dropna().unique().tolist(), key=str))

@@ -13,7 +13,7 @@ import torch
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_labels, group_numbers
 from ..data.noise import generator, resolve_seed
-from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
+from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, tick_labels
 from ..selection.versions import Versions, read_versions
 from ..typing import GroupsLike, ListLike, TableLike
 from .swaps import swap_tests
@@ -85,8 +85,8 @@ class Diagnosis:
                 "are in the order of X, and that group knockoffs are diagnosed with their groups."
             )
             advice += (
-                " The false discovery rate may exceed its target. Fit a richer model (a larger max_width, "
-                "another family, the right column types), and measure the harm with planted_study."
+                " The false discovery rate may exceed its target. Fit a richer model (a larger `max_width`, "
+                "another `family`, the right column types), and measure the harm with planted outcomes."
             )
         if near := int((self.correlation > _NEAR_COPY).sum()):
             advice += (
@@ -125,7 +125,7 @@ class Diagnosis:
         top.sharex(bottom)
         bottom.set_xlim(-1, len(positions))
         if len(positions) <= _MOST_LABELLED:
-            bottom.set_xticks(positions, [plain_text(name) for name in self.columns], rotation=90, fontsize=7)
+            bottom.set_xticks(positions, tick_labels(self.columns), rotation=90, fontsize=7)
         return axes
 
     def __repr__(self) -> str:
@@ -167,7 +167,7 @@ def diagnose(
 
     Args:
         X: Independent rows of numbers or labels.
-        Xk: Their knockoffs.
+        Xk: Their knockoffs, blank where X is.
         groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps.
         level: How often valid knockoffs may fail.
         resamples: Random swaps behind the p-value, which is never below `2 / (resamples + 1)`.
@@ -219,7 +219,10 @@ def _closeness(pairs: Versions) -> tuple[np.ndarray, np.ndarray]:
     # A changed label changes two indicators.
     changed = pooled(pairs.values[0] != pairs.values[1]) / np.minimum(np.bincount(columns), 2)
     centred = pairs.values - pairs.values[:, :1]
-    original, knockoff = centred.sub_(centred.mean(1, keepdim=True))
+    if pairs.blank is not None:
+        changed /= np.maximum(pooled(~pairs.blank) / np.bincount(columns), 1e-300)
+        centred.masked_fill_(pairs.blank, np.nan)
+    original, knockoff = centred.sub_(centred.nanmean(1, keepdim=True)).nan_to_num_()
     spread = np.sqrt(pooled(original.square()) * pooled(knockoff.square()))
     correlation = np.divide(pooled(original * knockoff), spread, out=1.0 * (changed == 0), where=spread > 0)
     return correlation.clip(-1, 1), 1 - changed

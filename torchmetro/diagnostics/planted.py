@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import torch
 
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_numbers
 from ..data.noise import derive_seed, resolve_seed
-from ..data.tables import Table, read_table
+from ..data.tables import Table, has_blanks, read_table
+from ..fitting.imputation import impute
 from ..selection.adapters import as_statistic
 from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
 from ..selection.outcome import check_task
 from ..selection.pipeline import select
-from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike, Task
+from ..typing import (
+    ColumnsLike,
+    GroupsLike,
+    Missing,
+    OutcomeLike,
+    SamplerLike,
+    StatisticLike,
+    TableLike,
+    Task,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,11 +123,12 @@ def planted_study(
     seed: int | None = None,
     copies: int | None = None,
     task: Task | None = None,
+    missing: Missing = "auto",
 ) -> PlantedStudy:
     """Keep X, plant outcomes on random columns, run `select` on each, and count its hits and errors.
 
-    `X`, `fdr`, `sampler`, `statistic`, `draws`, `groups`, `fixed`, `seed`, `copies` and `task` are those of
-    `select`.
+    `X`, `fdr`, `sampler`, `statistic`, `draws`, `groups`, `fixed`, `seed`, `copies`, `task` and `missing` are
+    those of `select`.
 
     Args:
         signals: Columns behind each outcome, never constant or fixed ones. By default `2 / fdr`, or half the
@@ -150,7 +162,10 @@ def planted_study(
         raise ValueError(f"signs must be 'random' or 'positive', not {signs!r}.")
     if not isinstance(amplitude, Real) or not 0 < amplitude < math.inf:
         raise ValueError(f"amplitude must be a positive number, not {amplitude!r}.")
-    table = read_table(X)
+    table = read_table(X, blanks=True)
+    source = table.source
+    if has_blanks(table.values):  # outcomes need some value in each blank, which the selections never see
+        table = replace(table, values=torch.from_numpy(impute(table, derive_seed(seed, "causes"))))
     n, p = table.values.shape
     names = table.names
     groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
@@ -160,7 +175,7 @@ def planted_study(
     count = min(round(2 / fdr), (len(candidates) + 1) // 2) if signals is None else signals
     if count > len(candidates):
         raise ValueError(f"signals is {count}, but only {len(candidates)} columns vary and are not fixed.")
-    sampler = resolve_sampler(table.source, sampler, groups, fixed)
+    sampler = resolve_sampler(source, sampler, groups, fixed)
 
     counts = []
     for run in trange(runs, desc="planted outcomes", delay=5, leave=False, disable=None):
@@ -181,8 +196,9 @@ def planted_study(
             "groups": groups,
             "copies": copies,
             "task": task,
+            "missing": missing,
         }
-        selection = select(table.source, y, seed=derive_seed(seed, "selection", run), **options)
+        selection = select(source, y, seed=derive_seed(seed, "selection", run), **options)
         truth, found = set(units[columns]), set(units[selection.selected])
         counts.append((len(truth), len(found & truth), len(found - truth)))
     planted, true, false = np.array(counts).T

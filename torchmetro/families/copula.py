@@ -111,6 +111,9 @@ class Warped(HiddenModel):
     def graph_edges(self) -> np.ndarray:
         return self.inner.graph_edges()
 
+    def neighbours(self, cells: Tensor) -> Tensor:
+        return self.inner.neighbours(cells)
+
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         return self._restore(self.inner.simulate(n, rng).to(self.device)).cpu()
 
@@ -125,9 +128,15 @@ class Warped(HiddenModel):
         return self.warp(x, noise.uniform(len(self.warp.columns), torch.float64))[0]
 
     def knockoffs_given(
-        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+        self,
+        hidden: Tensor,
+        x: Tensor,
+        noise: Noise,
+        inner: Sequence[Draw],
+        held: Tensor,
+        still: Tensor | None,
     ) -> Tensor:
-        moved = inner[0](hidden, noise)
+        moved = inner[0](hidden, noise, still)
         return torch.where(moved == hidden, x, self._restore(moved.flatten(0, 1)).view_as(moved).to(x.dtype))
 
     def row_bytes(self) -> int:

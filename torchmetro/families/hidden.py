@@ -16,7 +16,7 @@ from ..models.base import Model, on_device
 from ..models.engine import Engine, EngineRequest
 from ..proposals import decisions
 
-Draw = Callable[[Tensor, Noise], Tensor]
+Draw = Callable[[Tensor, Noise, Tensor | None], Tensor]
 GIVEN = " given the hidden variables"
 
 
@@ -40,9 +40,18 @@ class HiddenModel(Model):
         raise NotImplementedError
 
     def knockoffs_given(
-        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+        self,
+        hidden: Tensor,
+        x: Tensor,
+        noise: Noise,
+        inner: Sequence[Draw],
+        held: Tensor,
+        still: Tensor | None,
     ) -> Tensor:
-        """(copies, n, p) knockoffs of x given `hidden`. `inner` draws each inner model's, keeping `held`."""
+        """(copies, n, p) knockoffs of x given `hidden`.
+
+        `inner` draws each inner model's, keeping the columns `held`. `still` is as in `Engine.draw`.
+        """
         raise NotImplementedError
 
     def row_bytes(self) -> int:
@@ -52,6 +61,9 @@ class HiddenModel(Model):
     def graph_edges(self) -> np.ndarray:
         # Summing out a hidden variable ties every column to every other.
         return np.column_stack(np.triu_indices(self.p, 1)).astype(np.int64)
+
+    def neighbours(self, cells: Tensor) -> Tensor:
+        return cells.any(1, keepdim=True).expand_as(cells)
 
 
 class HiddenEngine:
@@ -64,11 +76,13 @@ class HiddenEngine:
         self.cells = max(engine.cells for engine in inner)
         self.held_share = max(engine.held_share for engine in inner)
 
-    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+    def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         self._model = on_device(self._model, x.device)
         hidden = self._model.draw_hidden(x, noise.child("hidden"))
         inner = [engine.draw for engine in self._inner]
-        return self._model.knockoffs_given(hidden, x, noise.child("given"), inner, self._held.to(x.device))
+        return self._model.knockoffs_given(
+            hidden, x, noise.child("given"), inner, self._held.to(x.device), still
+        )
 
     def row_bytes(self, itemsize: int) -> int:
         # A family may hand its inner engines float64 whatever it was given.

@@ -103,12 +103,18 @@ class StudentT(HiddenModel):
         return 2 * gamma / (self.df + squared_distance)
 
     def knockoffs_given(
-        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+        self,
+        hidden: Tensor,
+        x: Tensor,
+        noise: Noise,
+        inner: Sequence[Draw],
+        held: Tensor,
+        still: Tensor | None,
     ) -> Tensor:
         rows = x.double() if self._needs_double else x
         mean, shrinkage = self.mean.to(rows), hidden.sqrt().to(rows)[:, None]
         normal = (rows - mean).mul_(shrinkage).add_(mean)
-        move = inner[0](normal, noise) - normal
+        move = inner[0](normal, noise, still) - normal
         return torch.where(move == 0, x, (rows + move / shrinkage).to(x.dtype))
 
     def row_bytes(self) -> int:

@@ -1,15 +1,19 @@
 """Which columns of a source are modelled, passed through or left out, and the knockoff of a batch."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from ..data.columns import brief, find_columns
+from ..data.containers import arrow_to_frame
 from ..models.support import Support, dtype_holds
 from ..sampler import Metro
-from ..typing import ColumnsLike
-from .layout import tidy
-from .sources import Batch, Source, is_array, log
+from ..sampler.blanks import unmodelled
+from ..typing import ColumnsLike, Holding
+from .layout import MISSING, tidy
+from .problems import ColumnError, ColumnProblem
+from .sources import Batch, ColumnUse, Source, is_array, log
 
 
 def named_columns(source: Source, option: str, wanted: ColumnsLike) -> list[str]:
@@ -23,10 +27,9 @@ def share_out(source: Source, keep: ColumnsLike, drop: ColumnsLike) -> tuple[lis
     kept, dropped = set(named_columns(source, "keep", keep)), set(named_columns(source, "drop", drop))
     if both := kept & dropped:
         raise ValueError(f"`keep` and `drop` both name {min(both)!r}. Choose one.")
-    for name in source.index:
-        if name not in kept | dropped:
-            log.info(f"{source.label}: column {name!r} holds row names, so it is not modelled.")
-            kept.add(name)
+    if index := [name for name in source.index if name not in kept | dropped]:
+        log.info(f"{source.label}: the rows are named by column {brief(index)}, which is not modelled.")
+        kept.update(index)
     modelled = [name for name in source.names if name not in kept and name not in dropped]
     if not modelled:
         raise ValueError(f"{source.label} has no column left to model.")
@@ -52,27 +55,29 @@ def model_order(source: Source, modelled: list[str], model: Any) -> list[str]:
             "it was fitted to, or fit it again."
         )
     if extra := [name for name in modelled if name not in known]:
-        raise ValueError(
-            f"{source.label} has columns that the model lacks: {brief(extra)}. Pass them through with "
-            f"`keep=[{extra[0]!r}]` or leave them out with `drop=[{extra[0]!r}]`."
+        raise ColumnError(
+            source.label, [ColumnProblem(name, f"the model lacks column {name!r}") for name in extra]
         )
     return expected
 
 
-def holds_text(model: Any) -> list[bool]:
-    return [any(isinstance(label, str) for label in labels or ()) for labels in model.schema.categories]
+def uses(model: Any, blanks: bool) -> list[ColumnUse]:
+    """How to read the model's columns. NA is a label only where the model knows one like it."""
+    texts = (
+        [label for label in labels or () if isinstance(label, str)] for labels in model.schema.categories
+    )
+    return [
+        ColumnUse(
+            bool(labels), not any(re.fullmatch(MISSING, one, re.I) for one in labels), blanks or ignored
+        )
+        for labels, ignored in zip(texts, unmodelled(model).tolist(), strict=True)
+    ]
 
 
 def take(batch: Batch, names: list[str]) -> Any:
     """Some columns of a batch, as an array or a data frame."""
     if not is_array(batch):
-        import pyarrow as pa
-
-        table = batch.select(names)
-        if any(map(pa.types.is_decimal, table.schema.types)):  # pandas would take decimals for labels
-            fields = [f.with_type(pa.float64()) if pa.types.is_decimal(f.type) else f for f in table.schema]
-            table = table.cast(pa.schema(fields))
-        return table.to_pandas(ignore_metadata=True, use_threads=False)
+        return arrow_to_frame(batch.select(names), ignore_metadata=True)
     positions = [int(name) for name in names]
     return batch if positions == list(range(batch.shape[1])) else batch[:, positions]
 
@@ -83,11 +88,13 @@ def for_model(table: Any, model: Any) -> Any:
         wider = {_widened(table.dtype, support) for support in set(model.support)}
         return table.astype(np.result_type(*wider), copy=False)
     changes = {
-        name: wide
+        name: wide if isinstance(dtype, np.dtype) else wide.name.replace("int", "Int")
         for name, dtype, support, labels in zip(
             table.columns, table.dtypes, model.support, model.schema.categories, strict=True
         )
-        if labels is None and dtype.kind in "iu" and (wide := _widened(dtype, support)) != dtype
+        if labels is None
+        and dtype.kind in "iu"
+        and (wide := _widened(own := getattr(dtype, "numpy_dtype", dtype), support)) != own
     }
     table = table.astype(changes) if changes else table
     for name, labels in zip(table.columns, model.schema.categories, strict=True):
@@ -108,19 +115,30 @@ class Knockoffs:
     """Turns a batch of the source into a batch of the output."""
 
     def __init__(
-        self, sampler: Metro, source: Source, keep: ColumnsLike, drop: ColumnsLike, verbatim: bool
+        self,
+        sampler: Metro,
+        source: Source,
+        keep: ColumnsLike,
+        drop: ColumnsLike,
+        verbatim: bool,
+        missing: Holding,
     ) -> None:
+        self.missing = missing
         modelled, self.kept = share_out(source, keep, drop)
         self.sampler, self.modelled = sampler, model_order(source, modelled, sampler.model)
         used = {*modelled, *self.kept}
         self.names = [name for name in source.names if name in used]
-        source.settle(dict(zip(self.modelled, holds_text(sampler.model), strict=True)), self.kept, verbatim)
+        known = dict(zip(self.modelled, uses(sampler.model, missing == "hold"), strict=True))
+        if problems := source.settle(known, self.kept, verbatim):
+            raise ColumnError(source.label, problems, needed=True)
 
     def variables(self, batch: Batch) -> Any:
         return for_model(take(batch, self.modelled), self.sampler.model)
 
     def __call__(self, batch: Batch, seed: int, first_row: int) -> Batch:
-        return self.place(self.sampler.sample(self.variables(batch), seed, first_row=first_row), batch)
+        return self.place(
+            self.sampler.sample(self.variables(batch), seed, first_row=first_row, missing=self.missing), batch
+        )
 
     def place(self, knockoffs: Any, batch: Batch) -> Batch:
         """The knockoffs among the batch's kept columns, in the source's order."""

@@ -33,6 +33,9 @@ def encode_rows(table: pa.Table, delimiter: str) -> bytes:
                 f"Text cannot hold column {field.name!r}, a {field.type}. Write .parquet, or drop it."
             )
     guarded = pa.table([_guard(column) for column in table.columns], table.column_names)
+    if delimiter == " ":  # an empty cell would vanish
+        filled = [one.cast(pa.string()).fill_null("NA") if one.null_count else one for one in guarded.columns]
+        guarded = pa.table(filled, table.column_names)
     sink = io.BytesIO()
     pyarrow.csv.write_csv(guarded, sink, pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter))
     return sink.getvalue()

@@ -24,8 +24,10 @@ def describe(knockoffs: Knockoffs, source: Source, head: Batch) -> tuple[Identit
     from .. import __version__
 
     sampler, variables = knockoffs.sampler, knockoffs.variables(head)
-    trial = sampler.sample(variables, 0)
-    before, after = (read_table(rows, sampler.model.schema).values.double() for rows in (variables, trial))
+    trial = sampler.sample(variables, 0, missing=knockoffs.missing)
+    before, after = (
+        read_table(rows, sampler.model.schema, blanks=True).values.double() for rows in (variables, trial)
+    )
     groups = group_numbers(sampler.groups, sampler.model.p)
     identity = {
         "torchmetro version": __version__,
@@ -38,7 +40,7 @@ def describe(knockoffs: Knockoffs, source: Source, head: Batch) -> tuple[Identit
         ),
         "kind of device": (sampler.device or sampler.model.device).type,
         # A user's own functions cannot be compared, but how far they move a few rows can.
-        _PROBE: (after - before).abs().sum(1).tolist(),
+        _PROBE: (after - before).abs().nansum(1).tolist(),
     }
     return identity, knockoffs.place(trial, head)
 

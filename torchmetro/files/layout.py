@@ -23,6 +23,7 @@ from ..data.checks import whole_number
 Record = tuple[int, list[str]]  # a line number, from 1, and the fields that end on that line
 
 NUMBER = r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?"
+MISSING = r"#?n/?a|<na>|nan|null|[.?]|#(div/0|value|num|ref|null)!"
 _HEAD_LINES, _HEAD_CHARACTERS, _LONGEST_LINE = 200, 2**22, 2**26
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
@@ -34,7 +35,7 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
 
 @dataclass(frozen=True, kw_only=True)
 class TextFormat:
-    r"""How `sample_file` reads a text table. What is left at None is worked out from the file.
+    r"""How `sample_file` reads a text table or a sheet. What is left at None is worked out from the file.
 
     Attributes:
         encoding: A codec's name, such as "cp1252".
@@ -76,23 +77,24 @@ def tidy(text: str) -> str:
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 
-class TextLayout:
-    """The names and rows of a text file."""
+class NoHeaderError(ValueError):
+    pass
 
-    def __init__(self, path: Path, options: TextFormat) -> None:
-        self.path = path
-        self.encoding = self._find_encoding(options.encoding)
-        skip = options.skip_rows or 0
-        head = self._head(skip)
-        declared = re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n")) if head else None
-        if declared:  # Excel's way to state the delimiter
-            head, skip = head[1:], skip + 1
-        self.delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(head))
-        records = list(islice(self._records(skip), max(2, len(head))))
+
+class TableLayout:
+    """The names and rows among records of text. A subclass supplies the records."""
+
+    delimiter, encoding = "\t", ""
+    last_line = 0  # blank or not; known once all the rows have been read
+
+    def __init__(self, label: str, options: TextFormat, skip: int, head: int = _HEAD_LINES) -> None:
+        self.label = label
+        records = list(islice(self._records(skip), max(2, head)))
         if not records:
-            raise ValueError(f"{path} is empty. It must hold a line of column names, then the rows.")
+            raise ValueError(f"{label} is empty. It must hold a line of column names, then the rows.")
 
-        width = _commonest(len(fields) for _, fields in records)
+        self.widths = [len(fields) for _, fields in records]
+        width = _commonest(self.widths)
         start = 0 if options.skip_rows is not None else _count_titles(records, width)
         self.titles = [line for line, _ in records[:start]]
         self._skip = records[start - 1][0] if start else skip
@@ -107,8 +109,8 @@ class TextLayout:
         if _starts_with_row_names(self.names, body):
             self.names.insert(0, "")
         if options.header is None and body and _looks_like_data(self.names, body):
-            raise ValueError(
-                f"{path}, line {line}, looks like data, not column names: {self.names[:4]}. Pass "
+            raise NoHeaderError(
+                f"{label}, line {line}, looks like data, not column names: {self.names[:4]}. Pass "
                 "`header=False` if the file has no names, `header=True` if these are names, or `skip_rows`."
             )
 
@@ -118,14 +120,31 @@ class TextLayout:
         for line, fields in islice(self._records(self._skip), self.named, None):
             if len(fields) != width and not _filled_width(fields) <= width < len(fields):
                 raise ValueError(
-                    f"{self.path}, line {line}, has {len(fields)} fields where {width} are expected: "
+                    f"{self.label}, line {line}, has {len(fields)} fields where {width} are expected: "
                     f"{self.delimiter.join(fields)[:40]!r}. Correct or delete the line, or set `delimiter` "
                     f"(read as {self.delimiter!r}) or `skip_rows`."
                 )
             if fields == self._header and not re.fullmatch(NUMBER, fields[-1]):
-                raise ValueError(f"{self.path}, line {line}, repeats the column names. Delete that line.")
+                raise ValueError(f"{self.label}, line {line}, repeats the column names. Delete that line.")
             del fields[width:]
             yield line, fields
+
+    def _records(self, skip: int) -> Iterator[Record]:
+        """Those that are not blank, after `skip` lines."""
+        raise NotImplementedError
+
+
+class TextLayout(TableLayout):
+    def __init__(self, path: Path, options: TextFormat) -> None:
+        self.path = path
+        self.encoding = self._find_encoding(options.encoding)
+        skip = options.skip_rows or 0
+        head = self._head(skip)
+        declared = re.fullmatch(r'"?sep=(.)"?', head[0].rstrip("\r\n")) if head else None
+        if declared:  # Excel's way to state the delimiter
+            head, skip = head[1:], skip + 1
+        self.delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(head))
+        super().__init__(str(path), options, skip, len(head))
 
     def _records(self, skip: int) -> Iterator[Record]:
         reader = _reader(islice(self._lines(), skip, None), self.delimiter)
@@ -135,6 +154,7 @@ class TextLayout:
                 finished = reader.line_num
                 if any(map(str.strip, fields)):
                     yield skip + finished, fields
+            self.last_line = skip + finished
         except csv.Error as error:
             raise ValueError(
                 f"{self.path}, line {skip + finished + 1}, has a misplaced or unclosed quote, or an overlong "
@@ -153,7 +173,9 @@ class TextLayout:
 
     def _lines(self) -> Iterator[str]:
         try:
-            with io.TextIOWrapper(self._bytes(), self.encoding, "surrogateescape", newline="") as text:
+            with io.TextIOWrapper(
+                open_bytes(self.path), self.encoding, "surrogateescape", newline=""
+            ) as text:
                 for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                     if not line.isascii() or "\0" in line or len(line) == _LONGEST_LINE:
                         self._check_line(number, line)
@@ -175,23 +197,33 @@ class TextLayout:
                 "encoding: `encoding='cp1252'` reads Latin-1 and Western European Windows files."
             )
 
-    def _bytes(self) -> Any:
-        with open(self.path, "rb") as stream:
-            magic = stream.read(6)
-        opener = next((opener for mark, opener in _OPENERS.items() if magic.startswith(mark)), open)
-        return opener(self.path, "rb")
-
     def _find_encoding(self, given: str | None) -> str:
-        try:
-            with self._bytes() as stream:
-                start = stream.read(4)
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise ValueError(f"{self.path} is cut short or damaged ({error}). Copy it again.") from None
+        start = first_bytes(self.path, 4)
         for marks, encoding in _MARKS:
             if start.startswith(marks):
                 return encoding
-        unmarked = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
+        unmarked: dict[tuple[bool, ...], str] = {
+            (False, True) * 2: "utf-16-le",
+            (True, False) * 2: "utf-16-be",
+        }
         return given or unmarked.get(tuple(byte == 0 for byte in start), "utf-8")
+
+
+def open_bytes(path: Path) -> Any:
+    """The file's content, decompressed."""
+    with open(path, "rb") as stream:
+        magic = stream.read(6)
+    return next((opener for mark, opener in _OPENERS.items() if magic.startswith(mark)), open)(path, "rb")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    try:
+        with open_bytes(path) as stream:
+            return stream.read(count)
+    except PermissionError:
+        raise
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"{path} is cut short or damaged ({error}). Copy it again.") from None
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:

@@ -4,13 +4,14 @@ import errno
 import os
 import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..data.atomic import flush, whole_file
-from .sources import Batch, is_array
+from ..data.atomic import check_destination, flush, whole_file
+from .sources import Batch, Source, is_array
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _NPY_HEADER_BYTES = 128  # what NumPy uses for every two-dimensional array of numbers
@@ -20,10 +21,10 @@ def output_format(path: Path) -> str:
     """The suffix that decides how `path` is written."""
     name = path.name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
-    if suffix in _DELIMITERS or (suffix in (".npy", ".parquet") and not name.endswith(".gz")):
+    if suffix in _DELIMITERS or (suffix in (".npy", ".parquet", ".bed") and not name.endswith(".gz")):
         return suffix
     raise ValueError(
-        f"The output {path} must end in .csv, .tsv or .txt (with .gz, if you like), .parquet or .npy."
+        f"The output {path} must end in .csv, .tsv or .txt (with .gz, if you like), .parquet, .npy or .bed."
     )
 
 
@@ -60,9 +61,11 @@ class Output:
 class NpyOutput(Output):
     """Shards go straight to their place in one file, so there is nothing to copy at the end."""
 
-    def __init__(self, assembled: Path, example: Batch, names: Sequence[str]) -> None:
+    def __init__(self, assembled: Path, example: Batch, names: Sequence[str], blanks: bool) -> None:
         super().__init__(assembled, example, names)
         self._dtype = self._matrix(example).dtype
+        if blanks and not is_array(example):  # a later row may need NaN
+            self._dtype = np.result_type(self._dtype, np.float32)
         self._row_bytes = len(names) * self._dtype.itemsize
 
     def begin(self, rows: int | None) -> None:
@@ -89,7 +92,10 @@ class NpyOutput(Output):
     def _matrix(self, batch: Batch) -> np.ndarray:
         if is_array(batch):
             return batch
-        columns = [column.to_numpy() for column in batch.columns]
+        columns = [
+            (column.cast("int8") if column.null_count and column.type == "bool" else column).to_numpy()
+            for column in batch.columns
+        ]
         for name, column in zip(self._names, columns, strict=True):
             if column.dtype.kind not in "biuf":
                 raise ValueError(
@@ -156,11 +162,65 @@ class TextOutput(Output):
         stream.write(compress_for(self._path, text + encode_rows(self._table(batch), self._delimiter)))
 
 
-def open_output(path: Path, assembled: Path, example: Batch, names: Sequence[str], spaces: bool) -> Output:
-    """The format that `path` asks for. `spaces` makes a .txt file space-separated."""
+class BedOutput(Output):
+    """Shards are runs of people, but a .bed runs by variant, so they are turned as it is assembled."""
+
+    def __init__(
+        self, assembled: Path, example: Batch, names: Sequence[str], path: Path, source: Any
+    ) -> None:
+        from .plink import companions
+
+        super().__init__(assembled, example, [name for name in names if name in source.variants])
+        texts = source.people_lines, [source.variants[name] for name in self._names]
+        self._companions = dict(zip(companions(path), texts, strict=True))
+        for companion in self._companions:
+            check_destination(companion, *companions(source.path))
+
+    def store(self, part: Path, batch: Batch, first_row: int) -> None:
+        from .plink import MISSING_CALL
+
+        calls = np.array([batch[name].fill_null(MISSING_CALL).to_numpy() for name in self._names])
+        for j, row in np.argwhere(~np.isin(calls, (0, 1, 2, MISSING_CALL)))[:1]:
+            raise ValueError(
+                f"The knockoff of variant {self._names[j]!r} in row {first_row + row} is {calls[j, row]:g}, "
+                "which is no genotype. Fit a model that reads the variants as ordinal."
+            )
+        with whole_file(part) as stream:
+            np.save(stream, calls.astype(np.int8))
+
+    def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
+        from .plink import MAGIC, pack
+
+        step = max(1, 2**24 // rows)
+        with open(self._assembled, "wb") as stream:
+            stream.write(MAGIC)
+            for start in range(0, len(self._names), step):
+                blocks = [np.load(part, mmap_mode="r")[start : start + step].copy() for part in parts]
+                stream.write(pack(np.hstack(blocks)).data)
+                yield
+            flush(stream)
+        with ExitStack() as stack:
+            for path, lines in self._companions.items():
+                stack.enter_context(whole_file(path)).write("".join(lines).encode())
+
+
+def check_output(path: Path, source: Source) -> None:
+    if output_format(path) == ".bed" and not hasattr(source, "variants"):
+        raise ValueError(f"The output {path} needs a PLINK input, for its people and variants. Write .csv.")
+    check_destination(path, source.path)
+
+
+def open_output(
+    path: Path, assembled: Path, example: Batch, names: Sequence[str], source: Source, blanks: bool
+) -> Output:
+    """The format that `path` asks for."""
     if is_text(path):
-        return TextOutput(assembled, example, names, path, spaces)
-    return (NpyOutput if output_format(path) == ".npy" else ParquetOutput)(assembled, example, names)
+        return TextOutput(assembled, example, names, path, source.delimiter == " ")
+    if output_format(path) == ".bed":
+        return BedOutput(assembled, example, names, path, source)
+    if output_format(path) == ".npy":
+        return NpyOutput(assembled, example, names, blanks)
+    return ParquetOutput(assembled, example, names)
 
 
 def write_frame(frame: Any, path: Path) -> None:

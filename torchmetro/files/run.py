@@ -36,7 +36,9 @@ class Run:
         names, known = knockoffs.names, knockoffs.sampler.model.names
         if not source.named and known is not None and not knockoffs.kept:
             names = [str(name) for name in known]
-        self._output = open_output(output, self._workspace.assembled, example, names, source.delimiter == " ")
+        self._output = open_output(
+            output, self._workspace.assembled, example, names, source, knockoffs.missing == "hold"
+        )
         self._rows = source.rows or 0
 
     def execute(

@@ -7,12 +7,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..data.tables import is_frame
+from ..data.containers import is_arrow, is_frame, library, unwrap
+from .problems import ColumnProblem
 
 log = logging.getLogger("torchmetro")
 
@@ -20,6 +21,14 @@ Batch = Any  # a numeric (rows, columns) array, or a pyarrow Table
 Piece = tuple[int, Callable[[int, int], Batch]]  # a count of rows, and a function that loads a range of them
 
 _CHECKSUM_BYTES = 2**24
+
+
+class ColumnUse(NamedTuple):
+    """What is known of a column that is to be computed with."""
+
+    labels: bool | None = None  # whether it holds labels
+    marks: bool | None = None  # whether NA and the like are blanks even among labels
+    blanks: bool = True  # whether blanks are allowed
 
 
 class Source:
@@ -37,11 +46,14 @@ class Source:
         if repeated:
             raise ValueError(f"{label} has more than one column named {repeated[0]!r}. Rename one.")
 
-    def settle(self, modelled: Mapping[str, bool | None], kept: Collection[str], verbatim: bool) -> None:
-        """Fix the types of the columns in use, where the source does not state them.
+    def settle(
+        self, modelled: Mapping[str, ColumnUse], kept: Collection[str], verbatim: bool
+    ) -> list[ColumnProblem]:
+        """Fix the types of the columns in use, where the source does not state them, and say what is wrong.
 
-        `modelled` says whether each column holds labels, if known. `verbatim` leaves kept columns as text.
+        `verbatim` leaves kept columns as text. A column with a problem other than blanks cannot be read.
         """
+        return []
 
     def reading(self) -> list[object]:
         """The choices, beyond the bytes, on which the values depend."""
@@ -74,6 +86,12 @@ class Source:
                     yield shard, joined
         if parts:
             yield position // size, join(parts)
+
+    def whole(self) -> Batch:
+        """All the rows of a source that is settled."""
+        if not self.rows:
+            raise ValueError(f"{self.label} has no rows.")
+        return next(self.shards(self.rows, lambda _: True))[1]
 
     def head(self, count: int) -> Batch:
         """At most `count` of the first rows."""
@@ -203,12 +221,13 @@ def is_array(batch: Batch) -> bool:
     return isinstance(batch, np.ndarray)
 
 
-def is_arrow(table: Any) -> bool:
-    return type(table).__module__.startswith("pyarrow") and hasattr(table, "num_rows")
-
-
 def is_table(table: Any) -> bool:
-    return is_frame(table) or is_arrow(table) or getattr(table, "ndim", 3) < 3
+    return (
+        is_arrow(table)
+        or library(table) == "polars"
+        or isinstance(table, Mapping)
+        or getattr(table, "ndim", 3) < 3
+    )
 
 
 def join(parts: list[Batch]) -> Batch:
@@ -249,6 +268,13 @@ def _index_columns(schema: Any) -> list[str]:
 
 def _as_batch(table: Any, what: str = "The input") -> tuple[Batch, list[str]]:
     """The table as a batch, and the names of the columns that hold a data frame's index."""
+    table = (
+        table
+        if is_arrow(table)
+        else table.to_arrow()
+        if library(table) == "polars"
+        else unwrap(table, what)[0]
+    )
     if is_frame(table) or is_arrow(table):
         import pyarrow as pa
 
@@ -256,8 +282,6 @@ def _as_batch(table: Any, what: str = "The input") -> tuple[Batch, list[str]]:
             labelled = any(table.index.names) or table.index.dtype.kind != "i"
             table = pa.Table.from_pandas(table.rename(columns=str), preserve_index=labelled)
         return pa.table(table), _index_columns(table.schema)
-    if np.ma.is_masked(table):
-        raise ValueError(f"{what} has masked entries. Fill them in or drop their rows.")
     array = table.detach().cpu().numpy() if isinstance(table, Tensor) else np.asarray(table)
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":
         raise ValueError(

@@ -7,24 +7,24 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import check_destination, explaining_full_disk
+from ..data.atomic import explaining_full_disk
 from ..data.checks import whole_number
+from ..data.containers import is_arrow, is_frame, unwrap
 from ..data.noise import resolve_seed
-from ..data.tables import is_frame
 from ..sampler import Metro
-from ..typing import AnyTable, ColumnsLike, TableLike
+from ..typing import AnyTable, ColumnsLike, Holding, TableLike
 from .columns import Knockoffs
 from .formats import open_source
 from .identity import Identity, agreed
 from .layout import TextFormat
-from .outputs import is_text
+from .outputs import check_output, is_text
 from .ranks import joined_ranks
 from .run import Run
-from .sources import is_arrow, is_table
+from .sources import is_table
 
 
 def sample_batches(
-    sampler: Metro, batches: Iterable[TableLike], seed: int | None = None
+    sampler: Metro, batches: Iterable[TableLike], seed: int | None = None, *, missing: Holding = "refuse"
 ) -> Iterator[AnyTable]:
     """Stream knockoffs. Together they equal `sampler.sample` of all the rows with this seed.
 
@@ -32,6 +32,7 @@ def sample_batches(
         sampler: For the rows of every batch.
         batches: Tensors, arrays, data frames or Arrow batches, all with the same columns.
         seed: One for the whole stream.
+        missing: As in `Metro.sample`.
 
     Yields:
         Each batch's knockoffs, as the same kind of table. Arrow batches come back as data frames.
@@ -47,23 +48,23 @@ def sample_batches(
         raise TypeError(
             "batches must be an iterable of tables. Use sampler.sample for a table, sample_file for a file."
         )
-    return _each_batch(sampler, iter(batches), resolve_seed(seed))
+    return _each_batch(sampler, iter(batches), resolve_seed(seed), missing)
 
 
-def _each_batch(sampler: Metro, batches: Iterator[Any], seed: int) -> Iterator[Any]:
+def _each_batch(sampler: Metro, batches: Iterator[Any], seed: int, missing: Holding) -> Iterator[Any]:
     position, names = 0, None
     for batch in batches:
         batch = batch.to_pandas() if is_arrow(batch) else batch
-        if is_frame(batch):
-            names = names or list(batch.columns)
-            if list(batch.columns) != names:
+        rows, _ = unwrap(batch)
+        if is_frame(rows):
+            names = names or list(rows.columns)
+            if list(rows.columns) != names:
                 raise ValueError(
                     f"The batch that starts at row {position} has other columns than the first, or has them "
                     "in another order. Give every batch the same columns."
                 )
-        knockoffs = sampler.sample(batch, seed, first_row=position)
-        position += len(knockoffs)
-        yield knockoffs
+        yield sampler.sample(batch, seed, first_row=position, missing=missing)
+        position += len(rows)
 
 
 def sample_file(
@@ -80,6 +81,8 @@ def sample_file(
     progress: bool | None = None,
     distributed: bool = True,
     timeout: float = 1800.0,
+    missing: Holding = "refuse",
+    sheet: str | None = None,
 ) -> int:
     """Write the knockoffs of `source` to a file, shard by shard. Call it again to resume an interrupted run.
 
@@ -88,8 +91,8 @@ def sample_file(
 
     Args:
         sampler: For the columns that are neither kept nor dropped.
-        source: A path (delimited text, Parquet or .npy), a table such as a memory-mapped array, or an
-            iterable of batches with the same columns and types.
+        source: A path (delimited text, Parquet, .npy, .xlsx or PLINK's .bed), a table such as a
+            memory-mapped array, or an iterable of batches with the same columns and types.
         output: Its suffix chooses the format. It appears only when it is complete.
         seed: By default that of the unfinished run, or else a fresh one.
         keep: Columns to copy. A data frame's index is kept too, unless it is an unnamed one of integers.
@@ -103,6 +106,8 @@ def sample_file(
             make this call. Pass False to call it on one rank alone.
         timeout: Seconds until a silent rank counts as lost. It must exceed the time of one shard, and the
             difference in the ranks' start-up.
+        missing: As in `Metro.sample`.
+        sheet: Of a workbook; by default the largest.
 
     Returns:
         The number of rows.
@@ -123,9 +128,9 @@ def sample_file(
 
     def set_up() -> Identity:
         verbatim = is_text(path)
-        opened = open_source(source, text_format)
-        check_destination(path, opened.path)
-        runs.append(Run(Knockoffs(sampler, opened, keep, drop, verbatim), opened, path))
+        opened = open_source(source, text_format, sheet)
+        check_output(path, opened)
+        runs.append(Run(Knockoffs(sampler, opened, keep, drop, verbatim, missing), opened, path))
         return runs[0].identity
 
     with joined_ranks(distributed, timeout) as ranks, explaining_full_disk(path):

@@ -1,7 +1,7 @@
 """Text tables as a source. One pass fixes every column's type, and a second one reads the values."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -10,62 +10,80 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import Survey
-from .layout import Record, TextFormat, TextLayout, tidy
-from .sources import FileSource, Piece, log
+from .layout import MISSING, Record, TableLayout, tidy
+from .problems import ColumnProblem
+from .sources import ColumnUse, FileSource, Piece, log
 
 _PIECE_CELLS = 2**19
 
 
 class TextSource(FileSource):
-    def __init__(self, path: Path, options: TextFormat) -> None:
-        self._layout, self._decimal = TextLayout(path, options), options.decimal
-        self._unnamed = {j: f"column {j + 1}" for j, name in enumerate(self._layout.names) if j and not name}
-        super().__init__(path, [self._unnamed.get(j, name) for j, name in enumerate(self._layout.names)])
-        self.named, self.delimiter = self._layout.named, self._layout.delimiter
+    def __init__(self, path: Path, layout: TableLayout, decimal: str | None) -> None:
+        self.layout, self._given_decimal = layout, decimal
+        self._unnamed = {j: f"column {j + 1}" for j, name in enumerate(layout.names) if j and not name}
+        super().__init__(path, [self._unnamed.get(j, name) for j, name in enumerate(layout.names)])
+        self.label, self.named, self.delimiter = layout.label, layout.named, layout.delimiter
         self.index = [name for name in self.names if name in ("", "Unnamed: 0")]
-        if self._layout.titles:
-            log.info(f"{path}: lines 1 to {self._layout.titles[-1]} are skipped as a title.")
+        if layout.titles:
+            log.info(f"{self.label}: lines 1 to {layout.titles[-1]} are skipped as a title.")
 
-    def settle(self, modelled: Mapping[str, bool | None], kept: Collection[str], verbatim: bool) -> None:
-        for name in self._unnamed.values():
-            if name in modelled:
-                raise ValueError(
-                    f"{self.label} has no name for {name}. Name it, pass `drop=[{name!r}]`, or set "
-                    "`skip_rows` if the names are on a later line."
-                )
-        survey = Survey(self.path, self.names)
+    @cached_property
+    def _survey(self) -> Survey:
+        survey = Survey(self.label, self.names, self._given_decimal is not None)
         for records in self._runs():
             survey.add([line for line, _ in records], self._cells(records))
-        self.rows = survey.rows
-        if not self.rows:
+        if not survey.rows:
             raise ValueError(f"{self.label} has no rows below its column names.")
         survey.refuse_totals()
-        numeric = [j for j, name in enumerate(self.names) if name in modelled and not modelled[name]]
-        decimal = self._decimal = self._decimal or survey.decimal(numeric, self._layout.delimiter)
+        return survey
+
+    def settle(
+        self, modelled: Mapping[str, ColumnUse], kept: Collection[str], verbatim: bool
+    ) -> list[ColumnProblem]:
+        survey, problems = self._survey, []
+        self.rows = survey.rows
+        numeric = [j for j, name in enumerate(self.names) if name in modelled and not modelled[name].labels]
+        decimal = self._decimal = self._given_decimal or survey.decimal(numeric, self.layout.delimiter)
+        # A file that marks gaps among its numbers means the same among its labels.
+        marked = any(survey.marks_gaps(j, decimal) for j in numeric)
 
         self._readers: dict[int, Callable[[pa.Array], pa.Array]] = {}
         for j, name in enumerate(self.names):
             if name in modelled:
-                kind = survey.modelled_type(j, decimal, modelled[name])
-                if kind == pa.string() and modelled[name] is None and (oddity := survey.oddity(j)):
-                    log.info(oddity)
-                self._readers[j] = _labels if kind == pa.string() else partial(_convert, kind, decimal)
+                labels, marks, blanks = modelled[name]
+                kind = survey.modelled_type(j, decimal, labels)
+                if j in self._unnamed:
+                    kind = ColumnProblem(
+                        name, f"there is no name for {name} (set `skip_rows` if the names come later)"
+                    )
+                if isinstance(kind, ColumnProblem):
+                    problems.append(kind)
+                    continue
+                text = kind == pa.string()
+                marks = not text or (marked or survey.marks_gaps(j, decimal) if marks is None else marks)
+                if text and labels is None and (oddity := survey.oddity(j, marks)):
+                    log.info(f"{self.label}, {oddity}")
+                gap = survey.gap(j, marks)
+                problems += [gap] if gap and not blanks else []
+                read = _labels if text else partial(_convert, kind, decimal)
+                self._readers[j] = partial(_with_gaps, read, marks) if gap else read
             elif name in kept:
                 kind = survey.plain_type(j, decimal)
-                if kind is None or (verbatim and kind != pa.float64()):
+                if kind is None or (verbatim and (kind != pa.float64() or decimal == ".")):
                     self._readers[j] = lambda cells: cells
                 else:
                     self._readers[j] = partial(_convert, pa.string() if verbatim else kind, decimal)
+        return problems
 
     def reading(self) -> list[object]:
-        return [self.delimiter, self._decimal, self._layout.encoding]
+        return [self.delimiter, self._decimal, self.layout.encoding]
 
     def _pieces(self, needed: Callable[[int, int], bool]) -> Iterator[Piece]:
         for records in self._runs():
             yield len(records), partial(self._table, records)
 
     def _runs(self) -> Iterator[list[Record]]:
-        rows = self._layout.rows()
+        rows = self.layout.rows()
         while records := list(islice(rows, max(64, _PIECE_CELLS // max(8, len(self.names))))):
             yield records
 
@@ -79,6 +97,11 @@ class TextSource(FileSource):
         return pa.table({self.names[j]: read(cells.slice(j * n, n)) for j, read in self._readers.items()})
 
 
+def _with_gaps(read: Callable[[pa.Array], pa.Array], marks: bool, cells: pa.Array) -> pa.Array:
+    gaps = pc.match_substring_regex(cells, f"(?i)^(?:{MISSING})?$" if marks else "^$")
+    return read(pc.if_else(gaps, pa.scalar(None, pa.string()), cells))
+
+
 def _labels(cells: pa.Array) -> pa.Array:
     distinct = cells.dictionary_encode()
     return pa.array(map(tidy, distinct.dictionary.to_pylist()), pa.string()).take(distinct.indices)
@@ -88,5 +111,7 @@ def _convert(kind: pa.DataType, decimal: str, cells: pa.Array) -> pa.Array:
     if kind == pa.int64():
         cells = pc.utf8_ltrim(cells, "+")
     elif decimal == ",":
-        cells = pc.replace_substring(cells, ",", ".")
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
+    elif kind == pa.float64():
+        cells = pc.replace_substring(cells, ",", "")
     return cells.cast(kind)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 
 from ..data.checks import whole_number
+from ..data.columns import brief
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Schema, read_table
 from ..families.copula import Warped
@@ -26,6 +28,7 @@ from ..models.support import Finite, Support
 from ..typing import ColumnLike, GraphLike, TableLike
 from .atoms import dequantise
 from .columns import MAX_COLUMNS, ColumnType, read_columns
+from .imputation import impute, nearly_blank
 from .one_hot import warn_of_one_hot
 
 _FEWEST_TO_SPLIT = 10
@@ -53,7 +56,8 @@ def fit(
     error. Floats with few ties are also read as plain continuous, to give the dense families a chance.
 
     Args:
-        X: Numbers, booleans or labels, with nothing missing.
+        X: Numbers, booleans or labels. For the fit alone, blanks are drawn by chained regressions. A column
+            that is 90% blank is left out with a warning, and samplers copy it.
         max_width: An upper bound on the treewidth. It asks for a network, or bounds those of a mixture.
         family: "network", "gaussian", "copula", "student_t" (`df` from 0.5 to 1,000), "location" (one of
             those three, given a network of the coarse columns), "mixture" (up to 16 components) or "hmm" (up
@@ -96,11 +100,20 @@ def choose(
     shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) == 2 and shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {shape[1]:,} columns and the limit is {MAX_COLUMNS:,}. Fit it in parts.")
-    table = read_table(X)
+    table = read_table(X, blanks=True)
     rows = table.values.cpu().double().numpy()
     if not len(rows):
         raise ValueError("X has no rows, so there is nothing to fit.")
+    blank = np.isnan(rows)
+    if (left_out := nearly_blank(blank)).any():
+        if left_out.all():
+            raise ValueError("Every column of X is almost all blank, so there is nothing to fit.")
+        names = brief([table.names[j] for j in np.flatnonzero(left_out)])
+        warnings.warn(f"Left out of the model, for being almost all blank: {names}.", stacklevel=3)
+        rows = np.where(left_out, 0, rows)
     column_types = read_columns(table, rows, types)
+    if blank.any():
+        rows = impute(replace(table, values=torch.from_numpy(rows)), seed)
     warn_of_one_hot(table, rows[:_MOST_TO_CHOOSE])
     if graph is not None:
         supports = [column_type.support for column_type in column_types]
@@ -114,7 +127,7 @@ def choose(
         problem = FitProblem(
             kinds, supports, ((),) * len(kinds), max_width, cells, seed, quick=len(families) > 1
         )
-        return Comparison(problem, column_types, rows, families, table.schema)
+        return Comparison(problem, column_types, rows, families, table.schema, left_out)
 
     # Coarse rounding or a few zeros should not cost a table the dense families. If a network beats them
     # even so, it may as well respect those details.
@@ -146,15 +159,17 @@ class Comparison:
         rows: np.ndarray,
         families: dict[str, Fitter],
         schema: Schema,
+        left_out: np.ndarray,
     ) -> None:
         self._n, self._supports, self._schema = len(rows), problem.supports, schema
         self.types = tuple(
-            "continuous with point masses" if k == "semicontinuous" else k for k in problem.kinds
+            "blank" if out else kind.replace("semicontinuous", "continuous with point masses")
+            for kind, out in zip(problem.kinds, left_out, strict=True)
         )
         self._held = min(max(self._n // 5, 4), _MOST_HELD_OUT) if self._n >= _FEWEST_TO_SPLIT else 0
         order = np.random.default_rng(derive_seed(problem.seed, "split")).permutation(self._n)
         self._order = order[:_MOST_TO_FIT]
-        self.rows_fitted = len(self._order)
+        self.rows_fitted, self.filled_rows = len(self._order), rows
         self._rows, self._warp, self._log_stretch = rows[self._order], None, 0.0
         if "semicontinuous" in problem.kinds:
             problem, self._warp = dequantise(problem, column_types, rows)

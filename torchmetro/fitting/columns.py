@@ -30,7 +30,7 @@ class ColumnType(NamedTuple):
 
 def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]:
     given = _given_types(table, types)
-    tallies = [np.unique(column, return_counts=True) for column in rows.T]
+    tallies = [np.unique(column[column == column], return_counts=True) for column in rows.T]
     scale = _shared_scale(tallies)
     column_types = []
     for j, ((values, counts), dtype) in enumerate(zip(tallies, table.dtypes(), strict=True)):
@@ -39,7 +39,7 @@ def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]
             raise ValueError(f"X's {table.column(j)} holds values beyond 1e100. Take logarithms or rescale.")
         if j in given:
             _check_type(table.column(j), given[j], values, labelled, dtype.kind != "f")
-        elif labelled and len(values) == len(rows) >= 20:
+        elif labelled and len(values) == counts.sum() >= 20:
             raise ValueError(
                 f"X's {table.column(j)} has a different label in every row, like an identifier. "
                 "Drop it, or make it the index."

@@ -30,8 +30,8 @@ def mac(X: TableLike, Xk: TableLike) -> float:
         >>> tm.mac(X, [[1, 1], [1, -1], [-1, -1], [-1, 1]])  # one copy, and one uncorrelated column
         0.5
     """
-    table = read_table(X)
-    x, xk = table.values, read_table(Xk, table.schema, name="Xk").values
+    table = read_table(X, blanks=True)
+    x, xk = table.values, read_table(Xk, table.schema, name="Xk", blanks=True).values
     if len(x) != len(xk) or len(x) < 2:
         raise ValueError(f"X has {len(x)} rows and Xk has {len(xk)}. Pass the same rows, two or more.")
     sums = torch.zeros(3, x.shape[1], dtype=torch.float64, device=x.device)
@@ -87,8 +87,8 @@ def correlated_pairs(x: Tensor, threshold: float) -> np.ndarray:
 
 
 def _centred(x: Tensor, min_rows: int = 1) -> Iterator[Tensor]:
-    """Blocks of rows in float64, less their column's mean. A constant column becomes exactly zero."""
+    """Blocks of rows in float64, less their column's mean. Constants and blanks become exactly zero."""
     blocks = x.split(max(min_rows, _BLOCK_CELLS // x.shape[1]))
-    origin = x[0].double()
-    mean = sum((block.double() - origin).sum(0) for block in blocks) / len(x)
-    return ((block.double() - origin).sub_(mean) for block in blocks)
+    origin = x.gather(0, (x == x).byte().argmax(0, keepdim=True)).double()
+    mean = sum((block.double() - origin).nansum(0) for block in blocks) / (x == x).sum(0)
+    return ((block.double() - origin).sub_(mean).nan_to_num_() for block in blocks)

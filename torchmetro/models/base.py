@@ -14,8 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data.checks import whole_number
+from ..data.containers import is_frame
 from ..data.noise import generator, resolve_seed
-from ..data.tables import Schema, decode_columns, is_frame, read_table, working_dtype
+from ..data.tables import Schema, decode_columns, read_table, working_dtype
 from ..typing import AnyTable, NumbersLike, TableLike
 from .engine import Engine, EngineRequest
 from .factors import Factor, edges_within, sum_of_terms
@@ -172,6 +173,14 @@ class Model(nn.Module):
     def graph_edges(self) -> np.ndarray:
         """The graph's edges as an (E, 2) int64 array. Repeats are allowed, loops are not."""
         return edges_within(self._all_factors())
+
+    def neighbours(self, cells: Tensor) -> Tensor:
+        """The (n, p) mask `cells`, on the CPU, with each row's neighbours of those cells added."""
+        from scipy.sparse import coo_array
+
+        edges = self.graph_edges()
+        graph = coo_array((np.ones(len(edges), np.float32), edges.T), shape=(self.p, self.p))
+        return cells | torch.from_numpy(cells.numpy() @ (graph + graph.T).tocsr() > 0)
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         """(n, p) float64 rows on the CPU, with `rng` as the only source of chance."""

@@ -18,8 +18,12 @@ class Engine(Protocol):
     cells: int  # of the largest table, per row
     held_share: float  # of the entries, held as separators
 
-    def draw(self, x: Tensor, noise: Noise) -> Tensor:
-        """New (copies, n, p) knockoffs of x. A row's result depends on that row and its own noise alone."""
+    def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
+        """New (copies, n, p) knockoffs of x. A row's result depends on that row and its own noise alone.
+
+        The caller will put back the cells of the (n, p) mask `still`, which covers whole groups. No other
+        knockoff may then depend on a cell that is still and whose neighbours are too.
+        """
 
     def row_bytes(self, itemsize: int) -> int:
         """The working memory for one row."""

@@ -12,6 +12,8 @@ from torch import Tensor
 from ..data.noise import Noise, generator
 from ..models.base import Model
 from ..models.engine import Engine
+from .blanks import held_around, unmodelled
+from .engine import Rows
 from .metro import Metro
 
 
@@ -21,7 +23,9 @@ class CrossFitted(Metro):
     def __init__(
         self, model: Model, fold_models: Sequence[Model], rows: Tensor, folds: Tensor, **options: Any
     ) -> None:
-        self._fold_models, self._keys, self._folds = fold_models, _row_keys(rows), folds
+        # A row is known by its other cells, however its blanks are filled in.
+        self._blank = rows.isnan().cpu() | unmodelled(model)
+        self._fold_models, self._keys, self._folds = fold_models, _row_keys(rows, self._blank), folds
         super().__init__(model, **options)
 
     def __repr__(self) -> str:
@@ -36,9 +40,15 @@ class CrossFitted(Metro):
     def _engine_of(self, fold: int, copies: int) -> tuple[Engine, str]:
         return super()._make_engine([*self._fold_models, self.model][fold], copies)
 
+    def _held(self, x: Tensor, blank: Tensor, positions: Tensor) -> Tensor:
+        folds, held, models = self._folds_of(x, positions), blank.clone(), [*self._fold_models, self.model]
+        for fold in folds.unique().tolist():
+            held[folds == fold] = held_around(models[fold], blank[folds == fold], *self._units())
+        return held
+
     def _folds_of(self, x: Tensor, positions: Tensor) -> Tensor:
         places = positions.clamp_max(len(self._keys) - 1)
-        known = (self._keys[places] == _row_keys(x)) & (places == positions)
+        known = (self._keys[places] == _row_keys(x, self._blank[places])) & (places == positions)
         return self._folds[places].where(known, len(self._fold_models))
 
 
@@ -47,13 +57,13 @@ class _ByFold:
         self._sampler, self._copies, self._engines, self._first = sampler, copies, {fold: engine}, engine
         self.width, self.cells, self.held_share = engine.width, engine.cells, engine.held_share
 
-    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+    def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         folds, knockoffs = self._sampler._folds_of(x, noise.positions), x.new_empty(self._copies, *x.shape)
         for fold in folds.unique().tolist():
             if fold not in self._engines:
                 self._engines[fold] = self._sampler._engine_of(fold, self._copies)[0]
             rows = (folds == fold).nonzero()[:, 0].to(x.device)
-            knockoffs[:, rows] = self._engines[fold].draw(x[rows], noise.take(rows))
+            knockoffs[:, rows] = self._engines[fold].draw(*Rows(x, noise, still).take(rows))
         return knockoffs
 
     def row_bytes(self, itemsize: int) -> int:
@@ -63,9 +73,11 @@ class _ByFold:
         return self._first.describe()
 
 
-def _row_keys(rows: Tensor) -> Tensor:
+def _row_keys(rows: Tensor, blank: Tensor) -> Tensor:
     """A hash of each row's values in single precision, on the CPU."""
     multipliers = torch.randint(2**62, rows.shape[1:], generator=generator(0, "row keys")).to(rows.device) | 1
-    return torch.cat(
-        [(block.float().view(torch.int32) * multipliers).sum(1).cpu() for block in rows.split(1024)]
+    blocks = (
+        block.float().masked_fill(ignored.to(rows.device), 0)
+        for block, ignored in zip(rows.split(1024), blank.split(1024), strict=True)
     )
+    return torch.cat([(block.view(torch.int32) * multipliers).sum(1).cpu() for block in blocks])

@@ -4,7 +4,7 @@ import copy
 import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -42,6 +42,17 @@ class _Placed:
     terms: list[Terms]
     stages: dict[int, list[Stage]] = field(default_factory=dict)
     fuser: Fuser = field(default_factory=Fuser)
+
+
+class Rows(NamedTuple):
+    """The arguments of `Engine.draw`."""
+
+    x: Tensor
+    noise: Noise
+    still: Tensor | None
+
+    def take(self, rows: Tensor | slice) -> "Rows":
+        return Rows(self.x[rows], self.noise.take(rows), None if self.still is None else self.still[rows])
 
 
 class SweepEngine:
@@ -89,44 +100,50 @@ class SweepEngine:
         per_unit = np.append(np.tile(influence, self.tree.replicas), 0)[self.tree.members].sum(1)
         return float(np.append(per_unit, 0)[self.plan.bags].sum(1).max())
 
-    def draw(self, x: Tensor, noise: Noise) -> Tensor:
-        rows = self.budget // self.row_bytes(x.element_size())
+    def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
+        most = self.budget // self.row_bytes(x.element_size())
         if x.device.type == "cpu":
             per_replica = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
-            rows = min(rows, self.tree.replicas * int(per_replica))
+            most = min(most, self.tree.replicas * int(per_replica))
         # The product of several copies' probabilities would underflow as a weight.
         linear = self.copies == 1 and self.log_range <= 1.25 * REACH[x.dtype]
         knockoffs = x.new_empty(self.copies, *x.shape)
         # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
         with torch.inference_mode(not self.black_box), torch.no_grad():
-            for block in even_blocks(len(x), rows):
-                knockoffs[:, block] = self._draw_block(x[block], noise.take(block), linear)
+            for block in even_blocks(len(x), most):
+                rows = Rows(x, noise, still).take(block)
+                knockoffs[:, block] = self._draw_block(rows, linear)
         return knockoffs
 
-    def _draw_block(self, x: Tensor, noise: Noise, linear: bool) -> Tensor:
-        knockoffs, root_sums = self._sweep(x, noise, Weights if linear else Logarithms)
-        if x.is_meta or root_sums.sum().isfinite():
+    def _draw_block(self, rows: Rows, linear: bool) -> Tensor:
+        knockoffs, root_sums = self._sweep(rows, Weights if linear else Logarithms)
+        if knockoffs.is_meta or root_sums.sum().isfinite():
             return knockoffs
         failed = (~root_sums.isfinite()).nonzero()[:, 0]
         if linear and len(failed):
-            knockoffs[:, failed], root_sums = self._sweep(x[failed], noise.take(failed), Logarithms)
+            knockoffs[:, failed], root_sums = self._sweep(rows.take(failed), Logarithms)
             failed = failed[~root_sums.isfinite()]
         if len(failed):
-            raise self._explain(x[failed[:1]], noise.take(failed[:1]))
+            raise self._explain(rows.take(failed[:1]))
         return knockoffs
 
-    def _sweep(self, x: Tensor, noise: Noise, algebra: Algebra, watch: Any = None) -> tuple[Tensor, Tensor]:
+    def _sweep(self, rows: Rows, algebra: Algebra, watch: Any = None) -> tuple[Tensor, Tensor]:
+        def by_column(table: Tensor) -> Tensor:
+            return torch.stack([part.T for part in table.chunk(replicas)]).view(replicas * p, -1)
+
+        x, noise, still = rows
         replicas, p = self.tree.replicas, x.shape[1]
         slots = None
         if replicas > 1 or self.fuse:
             sources, slots = group_by_pattern(_patterns(noise, replicas), replicas, few_shapes=self.fuse)
             noise, slots = noise.take(sources), slots.to(x.device, non_blocking=True)
-            x = x.index_select(0, sources.to(x.device, non_blocking=True))
-        columns = torch.stack([part.T for part in x.chunk(replicas)]).view(replicas * p, -1)
+            sources = sources.to(x.device, non_blocking=True)
+            x, still = x.index_select(0, sources), None if still is None else still.index_select(0, sources)
+        columns = by_column(x)
 
         placed = self._place(x.device, x.dtype)
         sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, replicas, x.dtype), placed.fuser)
-        sweep.watch = watch
+        sweep.watch, sweep.still = watch, None if still is None else by_column(still)
         knockoffs, root_sums = sweep.run(self._stages(placed, columns), replicas, self.copies)
         if slots is None:
             return knockoffs.mT, root_sums[0]
@@ -154,7 +171,7 @@ class SweepEngine:
             placed.stages[rows] = build_program(self.plan, placed.terms, sizing, columns.device)
         return placed.stages[rows]
 
-    def _explain(self, row: Tensor, noise: Noise) -> ValueError:
+    def _explain(self, row: Rows) -> ValueError:
         """Sweep one failed row again, slowly, to find the column where it went wrong."""
         model, culprits, eager = self.tree.model, [], copy.copy(self)
         eager.fuse, eager._placed = False, {}
@@ -162,9 +179,9 @@ class SweepEngine:
         def watch(columns: Tensor, message: Tensor) -> None:
             culprits.extend(columns[~message.reshape(-1, len(columns))[0].isfinite()].tolist())
 
-        eager._sweep(row, noise, Logarithms, watch)
+        eager._sweep(row, Logarithms, watch)
         where = describe_column(culprits[0] % model.p, model.names) if culprits else "some column"
-        place = f"inside the supports, met while moving row {int(noise.positions[0])}, {where}"
+        place = f"inside the supports, met while moving row {int(row.noise.positions[0])}, {where}"
         if self.black_box:
             return ValueError(
                 f"log_prob is -inf or NaN at a point {place}. Unless it is traced, it must be positive "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -15,13 +16,14 @@ from ..data.checks import whole_number
 from ..data.columns import fixed_positions, group_labels, group_numbers
 from ..data.noise import Noise, resolve_seed
 from ..data.progress import progress_bar
-from ..data.tables import Table, read_table
+from ..data.tables import Table, has_blanks, read_table, refuse_blanks
 from ..models.base import Model, on_device
 from ..models.engine import Engine, EngineRequest
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
-from ..typing import AnyTable, ColumnsLike, GroupsLike, RowsLike, SameTable, TableLike
-from .engine import SweepEngine, even_blocks
+from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, TableLike
+from .blanks import held_around, made_possible, unmodelled, with_stand_ins
+from .engine import Rows, SweepEngine, even_blocks
 from .layout import lay_out
 from .validation import check_rows
 
@@ -111,28 +113,43 @@ class Metro:
         return self._engine.held_share
 
     @overload
-    def sample(self, X: SameTable, seed: int | None = None, *, first_row: int = 0) -> SameTable: ...
+    def sample(
+        self, X: SameTable, seed: int | None = None, *, first_row: int = 0, missing: Holding = "refuse"
+    ) -> SameTable: ...
     @overload
-    def sample(self, X: RowsLike, seed: int | None = None, *, first_row: int = 0) -> np.ndarray: ...
-    def sample(self, X: TableLike, seed: int | None = None, *, first_row: int = 0) -> AnyTable:
+    def sample(
+        self, X: RowsLike, seed: int | None = None, *, first_row: int = 0, missing: Holding = "refuse"
+    ) -> np.ndarray: ...
+    def sample(
+        self, X: TableLike, seed: int | None = None, *, first_row: int = 0, missing: Holding = "refuse"
+    ) -> AnyTable:
         """Draw a knockoff of each row.
 
         Args:
-            X: Rows with the model's columns in its order, each in a dtype that holds its whole support. NaN,
-                a value outside its support and a row of zero density are refused. X is never modified.
+            X: Rows with the model's columns in its order, each in a dtype that holds its whole support. A
+                value outside its support and a row of zero density are refused. X is never modified.
             seed: With its position, this fixes a row's random numbers.
             first_row: The position of a batch in a larger table, so that no two batches share random numbers.
+            missing: With "hold", a blank stays blank, and in its row its neighbours in the graph and their
+                groups are copied. That is exact if cells are missing completely at random. A dense or
+                hidden-variable model copies the whole row.
 
         Returns:
             A table with X's kind, dtypes, device, index and columns. An unmoved entry keeps its bits.
         """
-        table, (knockoffs,) = self._sample(X, seed, first_row, 1)
+        table, (knockoffs,) = self._sample(X, seed, first_row, 1, missing)
         return table.restore(knockoffs)
 
     def sample_copies(
-        self, X: TableLike, copies: int, seed: int | None = None, *, first_row: int = 0
+        self,
+        X: TableLike,
+        copies: int,
+        seed: int | None = None,
+        *,
+        first_row: int = 0,
+        missing: Holding = "refuse",
     ) -> list[AnyTable]:
-        """Draw several knockoffs of each row, as `sample` draws one with `X`, `seed` and `first_row`.
+        """Draw several knockoffs, as `sample` draws one with `X`, `seed`, `first_row` and `missing`.
 
         A column and its copies can be permuted in any way without changing the joint law, which separate
         calls of `sample` do not achieve. Each copy lies somewhat closer to X than a lone knockoff would.
@@ -144,8 +161,8 @@ class Metro:
         Returns:
             That many tables, each like the result of `sample`.
         """
-        table, knockoffs = self._sample(X, seed, first_row, whole_number("copies", copies, 1))
-        return [table.restore(copy) for copy in knockoffs]
+        table, knockoffs = self._sample(X, seed, first_row, whole_number("copies", copies, 1), missing)
+        return [table.restore(one) for one in knockoffs]
 
     def sample_with_acceptance(
         self, X: TableLike, seed: int | None = None, *, first_row: int = 0
@@ -156,8 +173,9 @@ class Metro:
             The knockoffs.
             The share of rows in which each column moved, as a tensor, an array or a series to match X.
         """
-        table, (knockoffs,) = self._sample(X, seed, first_row, 1)
-        return table.restore(knockoffs), table.per_column((knockoffs != table.values).sum(0) / len(knockoffs))
+        table, (knockoffs,) = self._sample(X, seed, first_row, 1, "refuse")
+        moved = (knockoffs != table.values) & (knockoffs == knockoffs)
+        return table.restore(knockoffs), table.per_column(moved.sum(0) / len(knockoffs))
 
     def __repr__(self) -> str:
         held = f", held={self.held_share:.1%}" if self.held_share else ""
@@ -179,7 +197,7 @@ class Metro:
 
     def _make_engine(self, model: Model, copies: int) -> tuple[Engine, str]:
         """The engine, and any advice on a wider cut."""
-        groups, held = group_numbers(self.groups, model.p), np.isin(np.arange(model.p), self.fixed)
+        groups, held = self._units()
         cuts = [(0.0, "")]
 
         def plan(swept: Model, request: EngineRequest) -> Engine:
@@ -192,52 +210,89 @@ class Metro:
 
         return model.make_engine(EngineRequest(self.proposal, groups, held, copies, plan)), max(cuts)[1]
 
-    def _sample(self, X: Any, seed: int | None, first_row: int, copies: int) -> tuple[Table, Tensor]:
+    def _units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's group, and whether it is fixed."""
+        return group_numbers(self.groups, self.model.p), np.isin(np.arange(self.model.p), self.fixed)
+
+    def _held(self, x: Tensor, blank: Tensor, positions: Tensor) -> Tensor:
+        """The cells of these rows that their blanks hold."""
+        return held_around(self.model, blank, *self._units())
+
+    def _sample(
+        self, X: Any, seed: int | None, first_row: int, copies: int, missing: str
+    ) -> tuple[Table, Tensor]:
         seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
-        table = read_table(X, self.model.schema, first_row=first_row)
+        if missing not in ("hold", "refuse"):
+            raise ValueError(f"missing must be 'hold' or 'refuse', not {missing!r}. `select` has other ways.")
+        table = read_table(X, self.model.schema, first_row=first_row, blanks=True)
+        positions, values, ignored = (
+            torch.arange(first_row, first_row + len(table.values)),
+            table.values,
+            unmodelled(self.model),
+        )
+        if not has_blanks(values) and not ignored.any():
+            return table, self._draw_table(table, positions, seed, copies)
+        if missing == "refuse":
+            remedy = (
+                "To keep blanks blank pass `missing='hold'`. Filling them in would make false discoveries."
+            )
+            refuse_blanks(
+                replace(table, values=values.masked_fill(ignored.to(values.device), 0)),
+                remedy,
+                "X",
+                first_row,
+            )
+        self.model.refresh()
+        blank = values.isnan() | ignored.to(values.device)
+        still = self._held(values, blank.cpu(), positions).to(values.device)
+        blank |= still.all(1, keepdim=True)  # a row that is copied whole needs no values that suit its own
+        filled = replace(table, values=with_stand_ins(self.model, values, blank))
+        filled = replace(table, values=made_possible(self.model, filled, blank, first_row))
+        return table, torch.where(still, values, self._draw_table(filled, positions, seed, copies, still))
+
+    def _draw_table(
+        self, table: Table, positions: Tensor, seed: int, copies: int, still: Tensor | None = None
+    ) -> Tensor:
+        """(copies, n, p) knockoffs of complete rows, which stand at these positions."""
         if (law := self.model.refresh()) != self._law:
             self._plan(law)
         if copies not in self._engines:
             self._engines[copies] = self._make_engine(self.model, copies)[0]
-        engine, values, dtype = (
-            self._engines[copies],
-            table.values,
-            self.model.as_floats(table.values[:0]).dtype,
-        )
+        engine, values = self._engines[copies], table.values
+        dtype, noise = self.model.as_floats(values[:0]).dtype, Noise.for_rows(seed, 0, 0)
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
         knockoffs = torch.empty(copies, *values.shape, dtype=values.dtype, device=values.device)
         with torch.no_grad(), _full_precision(device):
-            large = check_rows(table, on_device(self.model, device), first_row, engine)
+            large = check_rows(table, on_device(self.model, device), positions, engine)
             pending = even_blocks(len(values), self._block_rows(engine, dtype, device))[::-1]
             with progress_bar(len(values), "knockoffs", "row", self.progress) as bar:
                 while pending:
                     block = pending.pop()
-                    noise = Noise.for_rows(seed, first_row + block.start, first_row + block.stop, device)
+                    noise = replace(noise, positions=positions[block], device=device)
                     try:
                         x = self.model.as_floats(values[block].to(device))
-                        rows = large[(block.start <= large) & (large < block.stop)] - block.start
-                        knockoffs[:, block] = self._draw(copies, x, noise, rows)
+                        rows = Rows(x, noise, None if still is None else still[block].to(device))
+                        in_double = large[(block.start <= large) & (large < block.stop)] - block.start
+                        knockoffs[:, block] = self._draw(copies, rows, in_double)
                         bar.update(block.stop - block.start)
                     except torch.cuda.OutOfMemoryError:
                         if block.stop - block.start == 1:
                             raise
                         rest = even_blocks(len(values) - block.start, (block.stop - block.start + 1) // 2)
                         pending = [slice(block.start + b.start, block.start + b.stop) for b in reversed(rest)]
-        return table, knockoffs
+        return knockoffs
 
-    def _draw(self, copies: int, x: Tensor, noise: Noise, in_double: Tensor) -> Tensor:
+    def _draw(self, copies: int, rows: Rows, in_double: Tensor) -> Tensor:
         """The rows numbered `in_double` are drawn in float64. Each row keeps its own noise."""
-        engine = self._engines[copies]
+        engine, x = self._engines[copies], rows.x
         if not len(in_double):
-            return engine.draw(x, noise)
-        knockoffs, mask = (
-            x.new_empty(copies, *x.shape),
-            torch.zeros(len(x), dtype=torch.bool, device=x.device),
-        )
+            return engine.draw(*rows)
+        knockoffs = x.new_empty(copies, *x.shape)
+        mask = torch.zeros(len(x), dtype=torch.bool, device=x.device)
         mask[in_double] = True
-        for rows, dtype in ((mask.nonzero()[:, 0], torch.float64), ((~mask).nonzero()[:, 0], x.dtype)):
-            if len(rows):
-                knockoffs[:, rows] = engine.draw(x[rows].to(dtype), noise.take(rows)).to(x.dtype)
+        for some, dtype in ((mask.nonzero()[:, 0], torch.float64), ((~mask).nonzero()[:, 0], x.dtype)):
+            if len(some):
+                knockoffs[:, some] = engine.draw(*rows.take(some)._replace(x=x[some].to(dtype))).to(x.dtype)
         return knockoffs
 
     def _block_rows(self, engine: Engine, dtype: torch.dtype, device: torch.device) -> int:

@@ -21,6 +21,7 @@ class Sweep:
     """One pass over a (columns, rows) block. A batch costs a few dozen operations on its table."""
 
     watch: Callable[[Tensor, Tensor], None] | None = None  # is shown each batch's columns and message
+    still: Tensor | None = None  # (columns, rows): the cells whose step is to stay, whatever the kernel draws
 
     def __init__(
         self, kernels: Sequence[Kernel], algebra: Algebra, x: Tensor, draws: Draws, fuser: Fuser
@@ -65,7 +66,12 @@ class Sweep:
             self.draws.uniform(f"step {i}", stage.first_columns).split_with_sizes(stage.counts)
             for i in range(needed)
         ]
-        for number, (task, *uniforms) in enumerate(zip(stage.tasks, *drawn, strict=True)):
+        stills = (
+            [None] * len(stage.tasks)
+            if self.still is None
+            else self.still[stage.first_columns].split(stage.counts)
+        )
+        for number, (task, still, *uniforms) in enumerate(zip(stage.tasks, stills, *drawn, strict=True)):
             chunk, local = next(feeds[task.form])
             kernel, messages = self.kernels[chunk.kernel], list(map(self._read, task.incoming))
             for sender in task.release:
@@ -73,9 +79,9 @@ class Sweep:
             if isinstance(local, Inputs):
                 choice, message = self._fused(chunk, local, messages, uniforms[: kernel.uniforms])
             elif copies > 1:
-                choice, message = redraw_copies(chunk.shape, local, messages, uniforms)
+                choice, message = redraw_copies(chunk.shape, local, messages, uniforms, still)
             else:
-                choice, message = advance(kernel, self.algebra, chunk.shape, local, messages, uniforms)
+                choice, message = advance(kernel, self.algebra, chunk.shape, local, messages, uniforms, still)
             if task.root_replicas is not None:
                 # A NaN that touches an observed table spreads to all of its message, and so reaches a root.
                 root_sums.index_add_(0, task.root_replicas, message)
@@ -110,7 +116,7 @@ class Sweep:
                 kernel.coupling(self.states[chunk.kernel], chunk.bags, chunk.members),
                 chunk.selected,
             )
-            if chunk.kind is not None:
+            if chunk.kind is not None and self.still is None:
                 yield chunk, inputs
                 continue
             local = evaluate(kernel, self.algebra, chunk, inputs, self.x)

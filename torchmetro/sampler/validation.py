@@ -1,6 +1,7 @@
 """Checks that a table's rows are possible under a model, before any of them is swept."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import reduce
 
@@ -19,12 +20,14 @@ _BLOCK_ENTRIES = 2**19
 _LARGEST_SINGLE = 2.0**15  # float32 rounds a larger term by over 0.002
 
 
-def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> Tensor:
+def check_rows(table: Table, model: Model, positions: Tensor, engine: Engine) -> Tensor:
     """The numbers of the rows with terms too large for single precision. `model` may be on any device."""
     alike, large = by_support(model.support), [torch.empty(0, dtype=torch.int64, device="cpu")]
     _check_dtypes(table, alike)
     if table.values.is_meta or model.device.type == "meta":
         return large[0]
+    if model.fit_report is None:
+        _warn_of_coarse_columns(table, alike)
     # A sweep sees only the factors, which may cost far less than the model's own function.
     factors = model.factorise() if isinstance(engine, SweepEngine) else None
     positive = isinstance(engine, SweepEngine) and np.isfinite(engine.log_range)
@@ -33,7 +36,7 @@ def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> Te
         if set(alike) != {Real()} and not bool((allowed := inside(x, model.support)).all()):
             row, j = (~allowed).nonzero()[0].tolist()
             raise ValueError(
-                f"X has {float(x[row, j]):.10g} in row {first_row + block.start + row}, {table.column(j)}, "
+                f"X has {float(x[row, j]):.10g} in row {int(positions[block][row])}, {table.column(j)}, "
                 f"outside the model's support there, {_brief(model.support[j])}. "
                 "Correct the value or widen the support."
             )
@@ -41,10 +44,25 @@ def check_rows(table: Table, model: Model, first_row: int, engine: Engine) -> Te
             continue
         sizes = model.unchecked_log_prob(x) if factors is None else _largest_terms(factors, x)
         for row in (~sizes.isfinite()).nonzero()[:1, 0].tolist():
-            raise _impossible(x[row], float(sizes[row]), table, factors, first_row + block.start + row)
+            raise _impossible(x[row], float(sizes[row]), table, factors, int(positions[block][row]))
         if factors is not None and x.dtype == torch.float32 and x.device.type != "mps":
             large.append(block.start + (sizes > _LARGEST_SINGLE).nonzero()[:, 0].cpu())
     return torch.cat(large)
+
+
+def _warn_of_coarse_columns(table: Table, alike: dict[Support, list[int]]) -> None:
+    real = [j for support, columns in alike.items() if isinstance(support, Real) for j in columns]
+    x = table.values[:: 1 + len(table.values) // 256, real].sort(0).values
+    levels = (x[1:] != x[:-1]).sum(0) + 1
+    coarse = ((x == x.round()).all(0) & (levels > 1) & (levels <= len(x) // 10)).nonzero()[:, 0].tolist()
+    if coarse:
+        others = f" (as do {len(coarse) - 1} other columns)" * (len(coarse) > 1)
+        warnings.warn(
+            f"X's {table.column(real[coarse[0]])} holds a few whole numbers{others}, but the model is "
+            "continuous there, so a knockoff can be told from its original. Fit a model to X, or give a "
+            "discrete support.",
+            stacklevel=6,
+        )
 
 
 def _largest_terms(factors: Sequence[Factor], x: Tensor) -> Tensor:

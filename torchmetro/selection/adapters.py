@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..data.containers import is_frame
 from ..data.noise import derive_seed
-from ..data.tables import is_frame, working_dtype
+from ..data.tables import working_dtype
 from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLike, Task
 from .mlr import MLRStatistic
 from .statistic import Design, Statistic, difference

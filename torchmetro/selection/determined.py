@@ -6,7 +6,7 @@ the real tables on which planted outcomes exceed their FDR from those on which t
 
 import numpy as np
 
-from .versions import Versions
+from .versions import Versions, predict_blanks_
 
 _MOST_ROWS, _MOST_FEATURES, _MOST_NEIGHBOURS = 5_000, 200, 40
 _NEARLY, _WHOLLY = 0.1, 0.01  # the share of a feature's variance that its neighbours leave
@@ -16,6 +16,8 @@ _MANY, _VERY_MANY = 0.1, 0.2  # shares of the features, or of the rows
 
 def determined_share(versions: Versions, units: np.ndarray) -> float:
     """The share of features that are nearly determined, unlike their knockoffs; 0 if that is harmless."""
+    if versions.blank is not None:
+        predict_blanks_(versions.values, versions.blank, versions.columns)
     tables = versions.values[:2, :: 1 + versions.values.shape[1] // _MOST_ROWS].cpu().numpy()
     original, knockoff = _unexplained(tables, units[versions.columns])
     nearly, wholly = (

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 
 from ..data.checks import fraction, whole_number
-from ..data.tables import read_table
+from ..data.tables import has_blanks, read_table
+from ..fitting.imputation import impute
 from ..gaussian.correlations import correlated_pairs
 from ..models.base import Model
 from ..typing import TableLike
@@ -35,7 +37,10 @@ def correlation_groups(
     limit = None if max_size is None else whole_number("max_size", max_size, 1)
     if isinstance(X, Model):
         X.refresh()
-    x = X.pilot() if isinstance(X, Model) else read_table(X).values
+        x = X.pilot()
+    else:
+        table = read_table(X, blanks=True)
+        x = torch.from_numpy(impute(table, 0)) if has_blanks(table.values) else table.values
     if len(x) < 2:
         raise ValueError(f"X has {len(x)} rows. Correlations need two or more.")
     labels = np.arange(x.shape[1])

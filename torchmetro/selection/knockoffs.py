@@ -24,10 +24,10 @@ _MOST_ENTRIES = 2**22  # of a table that gets copies by default; they multiply t
 def fitted_sampler(X: Any, choice: Comparison | None = None, **options: Any) -> Metro:
     """The default sampler: that of the model chosen for X, cross-fitted if it has memorised its rows."""
     choice = choice or choose(X)
-    model, rows = choice.model(), read_table(X).values
+    model, rows = choice.model(), read_table(X, blanks=True).values
     folds = torch.randperm(len(rows), generator=generator(0, "folds")) % _FOLDS
     models = [choice.model((folds == 0).numpy())] if _FEWEST_ROWS <= len(rows) == choice.rows_fitted else []
-    unseen = rows[folds == 0].cpu().double().numpy()
+    unseen = choice.filled_rows[(folds == 0).numpy()]
     if (
         models
         and (log_likelihoods(model, unseen) - log_likelihoods(models[0], unseen)).mean() > _MEMORY * model.p

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.tables import is_frame
+from ..data.containers import is_frame, unmasked
 from ..typing import Task
 
 # Whole numbers may be class codes when there are few of them and none is rare, as the tail of a count is.
@@ -44,7 +44,7 @@ def check_task(task: Task | None) -> Task | None:
 
 def check_outcome(y: Any, X: Any, task: Task | None) -> None:
     """Refuse a y that does not pair up with the rows of X, has gaps or is constant."""
-    if _is_pair(y) and len(X) != 2:
+    if is_pair(y) and len(X) != 2:
         if task != "survival":
             raise ValueError(
                 'y is a pair of columns. If they are times and events pass task="survival"; otherwise stack '
@@ -58,11 +58,11 @@ def check_outcome(y: Any, X: Any, task: Task | None) -> None:
         raise ValueError("y is constant (one class), so there is nothing to explain. Check the outcome.")
 
 
-def check_rows(y: Any, X: Any) -> Any:
-    """y as an array or a tensor, if it has one complete entry for each row of X."""
-    import pandas as pd
-
+def check_pairing(y: Any, X: Any) -> Any:
+    """y as an array or a tensor, if it has one entry for each row of X."""
     values = y if isinstance(y, Tensor) else np.asarray(y)
+    if isinstance(y, list | tuple) and np.asarray(values).dtype.kind == "U":
+        values = np.array(y, object)  # or NaN among labels would become one
     if values.ndim == 0:
         raise ValueError(f"y must hold one outcome for each row of X, not {y!r}. Pass the column itself.")
     if len(values) != len(X):
@@ -74,6 +74,14 @@ def check_rows(y: Any, X: Any) -> Any:
             "y's index differs from X's, so their rows may not match. Pass y.loc[X.index] to align them, "
             "or y.to_numpy() to pair them by position."
         )
+    return values
+
+
+def check_rows(y: Any, X: Any) -> Any:
+    """The same, if every entry is complete too."""
+    import pandas as pd
+
+    values = check_pairing(unmasked(y) if isinstance(y, np.ma.MaskedArray) and not record_fields(y) else y, X)
     if isinstance(values, Tensor):
         gaps = (~values.isfinite()).nonzero()[:, 0].tolist()
     elif values.dtype.names:  # records, such as survival times, are for the statistic to judge
@@ -172,7 +180,7 @@ def _survival(y: Any) -> Tensor:
         parts = sorted(
             (y[name] for name in record_fields(y)), key=lambda part: bool(np.isin(part, (0, 1)).all())
         )
-    elif _is_pair(y) and len(y[0]) != 2:
+    elif is_pair(y) and len(y[0]) != 2:
         parts = list(y)
     else:
         table = y if isinstance(y, Tensor) else np.asarray(y)
@@ -199,7 +207,7 @@ def record_fields(y: Any) -> tuple[str, ...]:
     return getattr(getattr(y, "dtype", None), "names", None) or ()
 
 
-def _is_pair(y: Any) -> bool:
+def is_pair(y: Any) -> bool:
     return isinstance(y, tuple | list) and len(y) == 2 and all(np.ndim(part) == 1 for part in y)
 
 

@@ -11,13 +11,25 @@ from ..data.checks import fraction, whole_number
 from ..data.columns import group_numbers
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
-from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike, Task
+from ..typing import (
+    ColumnsLike,
+    GroupsLike,
+    Missing,
+    OutcomeLike,
+    SamplerLike,
+    StatisticLike,
+    TableLike,
+    Task,
+)
 from .adapters import as_statistic
+from .dependence import dependence_warnings
 from .determined import determined_share
 from .filter import derandomise, fewest_discoveries, knockoff_threshold
 from .knockoffs import default_copies, draw_copies, resolve_fixed, resolve_groups, resolve_sampler
+from .missing import check_missing
 from .outcome import check_task
 from .result import Selection
+from .sample import Sample
 from .versions import read_versions
 
 
@@ -35,12 +47,14 @@ def select(
     plus: bool = True,
     copies: int | None = None,
     task: Task | None = None,
+    missing: Missing = "auto",
 ) -> Selection:
     """Find the columns of X that y depends on given the others, controlling the false discovery rate.
 
     Args:
         X: Independent rows. Give the pandas `category` type to numbers that only name categories.
-        y: One outcome for each row. A missing value, a constant or a pandas index unlike X's is an error.
+        y: One outcome for each row. Rows where it is missing are left out of the statistic. A constant, or a
+            pandas index unlike X's, is an error.
         fdr: The expected share of false discoveries to allow.
         sampler: By default that of `fit(X)`; if the model has memorised its rows, each fifth of them is
             sampled from a refit to the others. A sampler's `groups` and `fixed` are used if it has them.
@@ -57,6 +71,9 @@ def select(
         task: "regression", "classification", or "survival" for a time and then an event (1) or censoring (0).
             By default records are survival times, and labels or two values are classes. Counts, ratings and
             ordered categories are numbers, unless X clearly shows a few whole numbers to be class codes.
+        missing: For blank cells. "hold" copies their neighbours in the model's graph, row by row; "draw"
+            fills them in given the row and y; "drop" leaves their rows out; "refuse" raises. "auto" holds if
+            that copies few cells, and otherwise draws. A column that is 90% blank is left out.
 
     Returns:
         The discoveries, which print as a table.
@@ -71,15 +88,16 @@ def select(
         raise ValueError("plus=False has no derandomised form. Use draws=1, or leave plus=True.")
     copies = None if copies is None else whole_number("copies", copies, 1)
     ours = statistic is None and (sampler is None or getattr(sampler, "is_default", False))
-    scorer, table = as_statistic(statistic), read_table(X)
-    X, names = table.source, table.names
-    if len(X) < 2:
-        raise ValueError(f"X has {len(X)} row(s). At least 2 are needed.")
-    task = scorer.check(X, y, check_task(task))
+    scorer, table, missing = as_statistic(statistic), read_table(X, blanks=True), check_missing(missing)
+    if len(table.values) < 2:
+        raise ValueError(f"X has {len(table.values)} row(s). At least 2 are needed.")
+    data = Sample(table, y, missing)
+    X, names = data.X, table.names
+    task = scorer.check(table.source, data.checked_y, check_task(task))
     _refuse_outcome_among_columns(table, y)
     groups, held = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
-    units = group_numbers(groups, len(names))
-    testable = len(set(np.delete(units, list(held))))
+    units, untested = group_numbers(groups, len(names)), np.union1d(np.array(held, int), data.left_out)
+    testable = len(set(np.delete(units, untested)))
     if copies is None:
         copies = (
             default_copies(table.values.numel(), testable, groups is not None, fdr) if ours and plus else 1
@@ -90,12 +108,23 @@ def select(
             f"are only {testable} to be made. Raise `copies` or `fdr`.",
             stacklevel=2,
         )
+    outcome = data.outcome(task)
+    notes = dependence_warnings(data.values_with_outcome(), outcome and outcome.outcome)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     sampler = resolve_sampler(X, sampler, groups, fixed)
+    blanks = data.blanks(sampler, missing, outcome)
 
     found = []
     for draw in range(draws):
-        knockoffs = draw_copies(sampler, X, copies, derive_seed(seed, "knockoffs", draw))
-        found.append(scorer.compare(X, knockoffs, y, groups, derive_seed(seed, "statistic", draw), task))
+        stream = derive_seed(seed, "knockoffs", draw)
+        knockoffs = (
+            blanks.knockoffs(copies, stream, outcome) if blanks else draw_copies(sampler, X, copies, stream)
+        )
+        original, *others = [data.for_statistic(one) for one in (X, *knockoffs)]
+        found.append(
+            scorer.compare(original, others, data.y, groups, derive_seed(seed, "statistic", draw), task)
+        )
     statistics, last = np.array([evidence.W for evidence in found]), found[-1]
     W, threshold, e_values = statistics.mean(0), None, None
     if draws == 1:
@@ -105,7 +134,7 @@ def select(
         e_values, chosen = derandomise(statistics, fdr, copies)
 
     return Selection(
-        selected=np.setdiff1d(np.flatnonzero(chosen[units]), np.array(held, dtype=np.int64)),
+        selected=np.setdiff1d(np.flatnonzero(chosen[units]), untested),
         W=W,
         threshold=threshold,
         e_values=e_values,
@@ -117,12 +146,13 @@ def select(
         draws=draws,
         seed=seed,
         sampler=sampler,
-        knockoffs=knockoffs[0],
+        knockoffs=table.wrapped(knockoffs[0]),
         copies=copies,
         task=last.task,
         statistic=last.method,
         effects=last.effects,
-        warnings=_warnings(X, knockoffs[0], units, groups is not None),
+        warnings=(*notes, *_warnings(original, others[0], units, groups is not None)),
+        missing=data.report(blanks),
     )
 
 

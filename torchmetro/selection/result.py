@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from ..data.columns import group_numbers
 from ..typing import AnyTable, SamplerLike, Task
 from .filter import fewest_discoveries, tail_counts
-from .plotting import HIGHLIGHT, PLAIN, new_axes, plain_text
+from .missing import MissingReport
+from .plotting import HIGHLIGHT, PLAIN, new_axes, tick_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,12 +39,13 @@ class Selection:
         fixed: The positions of the fixed columns.
         seed: Repeats the run, even if you gave none.
         sampler: The sampler, to reuse.
-        knockoffs: The first copy of its last draw, for `diagnose`.
+        knockoffs: The first copy of its last draw, for `diagnose`; blank where X is, less dropped rows.
         copies: How many knockoffs each column competed with.
         task: How y was read; None if your own statistic got a y that fits no task.
         statistic: What W is, with any bends and interactions that it found in the last draw.
         effects: How much the statistic leaned on each column. It ranks a group's members, with no guarantee.
         warnings: Reasons to doubt that the FDR is controlled.
+        missing: What was missing, and what was done about it.
 
     Examples:
         >>> X = tm.GaussianChain([0.3] * 5).sample(300, seed=0)
@@ -70,6 +72,7 @@ class Selection:
     statistic: str = ""
     effects: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    missing: MissingReport = field(default_factory=MissingReport)
 
     @property
     def names(self) -> list[Hashable]:
@@ -90,7 +93,7 @@ class Selection:
             return "Without knockoff+, only a modified false discovery rate is controlled."
         return (
             f"On average at most {100 * self.fdr:g}% of the {self._unit}s selected this way are false, "
-            "if the model of X is right."
+            "if the rows are independent and the model of X is right."
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -139,7 +142,7 @@ class Selection:
             ax.legend(frameon=False)
         if len(order) <= _MOST_LABELLED:
             ax.set_xticks(
-                range(len(order)), [plain_text(self._labels[k]) for k in order], rotation=90, fontsize=7
+                range(len(order)), tick_labels([self._labels[k] for k in order]), rotation=90, fontsize=7
             )
         shown = f"the {len(order)} largest of {len(values)} " if len(order) < len(values) else ""
         ax.set(title=self._headline(), xlabel=f"{shown}{self._unit}s, by falling size")
@@ -168,7 +171,7 @@ class Selection:
         method = [f"Statistic: {self.statistic}."] * bool(self.statistic)
         method += [f"y was read as {_READINGS[self.task]}."] if self.task else []
         method += [f"Adjusted for {len(self.fixed)} fixed column(s)."] * bool(self.fixed)
-        paragraphs = [" ".join(notes), " ".join(method), self.explanation]
+        paragraphs = [" ".join(notes), " ".join(method), self.explanation, str(self.missing)]
         paragraphs += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, *(textwrap.fill(text, 110) for text in paragraphs if text)])
 
@@ -193,7 +196,8 @@ class Selection:
 
     def _testable(self) -> int:
         units = group_numbers(self.groups, len(self.columns))
-        return len(set(np.delete(units, list(self.fixed))))
+        left_out = [self.columns.index(name) for name in self.missing.columns_left_out]
+        return len(set(np.delete(units, [*self.fixed, *left_out])))
 
     def _headline(self) -> str:
         count = len(self.selected_groups or self.selected)

@@ -9,9 +9,17 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..data.tables import is_frame
-from ..typing import ColumnsLike, GroupsLike, OutcomeLike, SamplerLike, StatisticLike, TableLike, Task
-from .outcome import record_fields
+from ..data.containers import is_frame, unwrap
+from ..typing import (
+    ColumnsLike,
+    GroupsLike,
+    Missing,
+    OutcomeLike,
+    SamplerLike,
+    StatisticLike,
+    TableLike,
+    Task,
+)
 from .pipeline import select
 
 
@@ -19,7 +27,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
     """A scikit-learn transformer that keeps the columns that `select` discovers, and the fixed ones.
 
     If there are none, the next step gets no columns. `fdr`, `sampler`, `statistic`, `draws`, `groups`,
-    `fixed`, `plus`, `copies` and `task` are those of `select`.
+    `fixed`, `plus`, `copies`, `task` and `missing` are those of `select`.
 
     Args:
         random_state: Its `seed`, or a generator to draw that from.
@@ -45,6 +53,7 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         plus: bool = True,
         copies: int | None = None,
         task: Task | None = None,
+        missing: Missing = "auto",
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.fdr = fdr
@@ -56,16 +65,15 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         self.plus = plus
         self.copies = copies
         self.task = task
+        self.missing = missing
         self.random_state = random_state
 
     def fit(self, X: TableLike, y: OutcomeLike) -> KnockoffSelector:
         """Run `select` on the table `X` and the outcome `y`, and return this selector."""
-        if is_frame(X):  # conversion to an array would lose its labels, its types and its index
-            validate_data(self, X, y, skip_check_array=True)
-        elif self.task == "survival" or hasattr(getattr(y, "dtype", None), "categories") or record_fields(y):
-            X = validate_data(self, X, ensure_min_samples=2)
-        else:
-            X, y = validate_data(self, X, y, ensure_min_samples=2, multi_output=True)
+        rows, _ = unwrap(X)
+        validate_data(self, rows, y, skip_check_array=True)
+        if not is_frame(rows):  # conversion to an array would lose a frame's labels, types and index
+            X = validate_data(self, rows, ensure_min_samples=2, ensure_all_finite="allow-nan")
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
         if isinstance(seed, np.random.RandomState):
@@ -82,5 +90,6 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.allow_nan, tags.input_tags.sparse = self.missing != "refuse", True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
+from ..data.containers import unwrap
 from ..data.noise import derive_seed, generator, resolve_seed, seeded_globals
 from ..typing import GroupsLike, OutcomeLike, TableLike, Task
 from .outcome import Outcome, check_outcome, read_outcome, settle_task
-from .versions import read_versions, shuffle, standardise_
+from .versions import predict_blanks_, read_versions, shuffle, standardise_
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Statistic:
 
         Args:
             X: The table.
-            Xk: Its knockoffs: one table, or the list that `sample_copies` returns.
+            Xk: Its knockoffs: one table, or the list that `sample_copies` returns. Blanks must be those of X.
             y: One outcome for each row.
             groups: Groups to score whole.
             seed: Fixes the random swaps and any training.
@@ -79,7 +80,7 @@ class Statistic:
             several copies it is the margin of the best version, and negative unless that is the original.
         """
         several = isinstance(Xk, list | tuple) and len(Xk) and len(getattr(Xk[0], "shape", ())) == 2
-        copies: Any = Xk if several else [Xk]
+        X, *copies = (unwrap(table)[0] for table in [X, *(cast(Any, Xk) if several else [Xk])])
         return self.compare(X, copies, y, groups, resolve_seed(seed), self.check(X, y, None)).W
 
     # Leaving inference mode also enables gradients, which a caller's no_grad would deny to training.
@@ -93,7 +94,10 @@ class Statistic:
         units = group_numbers(group_labels(groups, versions.names), p)[versions.columns]
         order, twinned = shuffle(values, units, generator(seed, "swaps"))
         places = torch.tensor(order[:, None, units], device=values.device)
-        values = standardise_(values.gather(0, places.expand_as(values)))
+        values = values.gather(0, places.expand_as(values))
+        if versions.blank is not None:
+            predict_blanks_(values, versions.blank, versions.columns)
+        standardise_(values)
         task = task or settle_task(y, values)
         if twinned.all():
             return Evidence(np.zeros(order.shape[1]), task, type(self).__name__, np.zeros(p))

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.tables import Schema, Table, describe_column, is_frame, read_table
+from ..data.containers import is_frame
+from ..data.tables import Schema, Table, describe_column, has_blanks, read_table
+from ..gaussian.prediction import predict, screen
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Versions:
     columns: np.ndarray  # (d,) the column that each feature comes from
     feature_names: tuple[Hashable, ...]
     names: tuple[Hashable, ...]  # of the columns; their positions if they have none
+    blank: Tensor | None  # (n, d): the cells that are missing in every version, and hold 0
 
 
 class Shuffle(NamedTuple):
@@ -28,18 +31,31 @@ class Shuffle(NamedTuple):
 
 
 def read_versions(X: Any, copies: Sequence[Any]) -> Versions:
-    tables = [read_table(X), *(read_table(copy, name="Xk") for copy in copies)]
+    tables = [read_table(X, blanks=True), *(read_table(copy, name="Xk", blanks=True) for copy in copies)]
     for knockoff in tables[1:]:
         _check_alike(tables[0], knockoff)
-    names = tables[0].names
     values = torch.stack([table.values.to(tables[0].values.device).double() for table in tables])
-    if not any(tables[0].schema.categories):
-        return Versions(values, np.arange(len(names)), names, names)
+    return encode_versions(values, [table.schema for table in tables])
+
+
+def encode_versions(values: Tensor, schemas: Sequence[Schema]) -> Versions:
+    """The features of (versions, n, p) float64 codes, which may be overwritten. Each version has a schema."""
+    names, blank = schemas[0].names or tuple(range(values.shape[2])), None
+    if has_blanks(values):
+        blanks = values.isnan()
+        for row, j in (blanks != blanks[0]).any(0).nonzero()[:1].tolist():
+            raise ValueError(
+                f"Only one of X and Xk has a missing value in row {row}, {describe_column(j, names)}. "
+                "Sample with missing='hold', which keeps blanks blank."
+            )
+        values, blank = values.nan_to_num_(), blanks[0]
+    if not any(schemas[0].categories):
+        return Versions(values, np.arange(len(names)), names, names, blank)
 
     features, columns = [], []
     feature_names: list[Hashable] = []
     for j, name in enumerate(names):
-        own = [table.schema.categories[j] or () for table in tables]
+        own = [schema.categories[j] or () for schema in schemas]
         labels = sorted(set().union(*own), key=repr)
         block = values[:, :, j, None]
         if labels:
@@ -51,7 +67,26 @@ def read_versions(X: Any, copies: Sequence[Any]) -> Versions:
         features.append(block.double())
         columns += [j] * block.shape[2]
         feature_names += [f"{name}={label}" for label in labels] if len(labels) > 2 else [name]
-    return Versions(torch.cat(features, 2), np.array(columns), tuple(feature_names), names)
+    values = torch.cat(features, 2)
+    if blank is not None:
+        values.masked_fill_(blank := blank[:, columns], 0)
+    return Versions(values, np.array(columns), tuple(feature_names), names, blank)
+
+
+def predict_blanks_(values: Tensor, blank: Tensor, columns: np.ndarray) -> Tensor:
+    """Give each blank one value in all versions, predicted from their mean, which no swap changes."""
+    means, unseen = values.mean(0).T.cpu().numpy().copy(), blank.T.cpu().numpy()
+    counts = np.maximum((~unseen).sum(1, keepdims=True), 1)
+    centres = means.sum(1, keepdims=True) / counts
+    z = np.where(unseen, 0, means - centres)
+    spreads = np.sqrt(np.square(z).sum(1, keepdims=True) / counts)
+    z = np.divide(z, spreads, out=np.zeros_like(z), where=spreads > 1e-12 * abs(centres))
+    predicted = np.zeros_like(z)
+    for own, given in screen(z, columns, np.unique(columns[unseen.any(1)])):
+        predicted[own] = predict(z[own], z[given], unseen[own[0]])
+    return torch.where(
+        blank, torch.from_numpy(centres + spreads * predicted).T.to(values), values, out=values
+    )
 
 
 def shuffle(values: Tensor, units: np.ndarray, rng: torch.Generator) -> Shuffle:

@@ -30,10 +30,16 @@ class ClosedForm:
         standardise: Callable[[Tensor], Tensor],
         s: str | np.ndarray,
         request: EngineRequest,
+        gap: Tensor | None = None,
     ) -> None:
         self._standardise, self._copies = standardise, request.copies
         self._s, free = s if isinstance(s, str) else "the given", torch.tensor(~request.held) & (sd > 0)
-        gap = _solved(s, precision, request, free) if isinstance(s, str) else _given(s, sd, free)
+        if gap is None:
+            gap = (
+                solve_gap(s, precision, request.groups, free, request.copies)
+                if isinstance(s, str)
+                else _given(s, sd, free)
+            )
         self.gap = gap  # S, on the correlation scale
         self._moving = moving = (gap.diagonal() > 0).nonzero()[:, 0]
         gap = gap[moving][:, moving]
@@ -44,7 +50,7 @@ class ClosedForm:
         grouped = request.copies > 1 and gap.count_nonzero() > len(gap)
         self._root_gap = (_root(gap, size) if grouped else size) * sd[moving]
 
-    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+    def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         if not len(self._moving):
             return x.repeat(self._copies, 1, 1)
         move = tiled_product(self._standardise(x), self._drift.to(x))
@@ -72,13 +78,13 @@ class ClosedForm:
         return f"closed form ({self._s} s)"
 
 
-def _solved(method: str, precision: Tensor, request: EngineRequest, free: Tensor) -> Tensor:
+def solve_gap(method: str, precision: Tensor, groups: np.ndarray, free: Tensor, copies: int) -> Tensor:
     """S on the correlation scale, for the law of the free columns given the others."""
     gap = torch.zeros_like(precision)
     if free.any():
-        labels, given = request.groups[free.numpy()], precision[free][:, free]
+        labels, given = groups[free.numpy()], precision[free][:, free]
         grouped = len(np.unique(labels)) < len(labels)
-        matrix, _ = solve(None, given, method, labels if grouped else None, "newton", request.copies)
+        matrix, _ = solve(None, given, method, labels if grouped else None, "newton", copies)
         gap[free[:, None] & free] = torch.from_numpy(matrix.toarray()).flatten()
     return gap
 

@@ -76,8 +76,13 @@ class Gaussian(Model):
             return request.sweep(self)
         if proposal.mean is not None or proposal.covariance is not None:
             return request.sweep(self)
-        sd, precision = self.sd.cpu(), self._precision()
-        return ClosedForm(sd, precision, self._standardise, proposal.s, request)
+        return self.closed_form(proposal.s, request)
+
+    def closed_form(
+        self, s: str | np.ndarray, request: EngineRequest, gap: Tensor | None = None
+    ) -> ClosedForm:
+        """The engine for this s, or for a `gap` S that was solved elsewhere, on the correlation scale."""
+        return ClosedForm(self.sd.cpu(), self._precision(), self._standardise, s, request, gap)
 
     def whiten(self, x: Tensor) -> Tensor:
         """(n, p) rows as independent standard normal numbers, whatever rows stand beside them."""
@@ -104,9 +109,15 @@ class Gaussian(Model):
         return float(log_volume) + self.dimension * math.log(2 * math.pi) / 2
 
     def graph_edges(self) -> np.ndarray:
+        return self._linked().triu(1).nonzero().numpy()
+
+    def neighbours(self, cells: Tensor) -> Tensor:
+        return cells | (cells.float() @ self._linked().float() > 0)
+
+    def _linked(self) -> Tensor:
         precision = self._precision()
         size = precision.diagonal().sqrt()
-        return (precision.abs() > _NO_EDGE * size * size[:, None]).triu(1).nonzero().numpy()
+        return precision.abs() > _NO_EDGE * size * size[:, None]
 
     def factorise(self) -> Sequence[Factor]:
         precision, edges = self._precision(), torch.from_numpy(self.graph_edges())

@@ -120,9 +120,15 @@ class HiddenMarkov(HiddenModel):
         return torch.stack(draw_backward(beliefs, self.transitions, noise.uniform(self.p, torch.float64)), 1)
 
     def knockoffs_given(
-        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+        self,
+        hidden: Tensor,
+        x: Tensor,
+        noise: Noise,
+        inner: Sequence[Draw],
+        held: Tensor,
+        still: Tensor | None,
     ) -> Tensor:
-        paths = inner[0](hidden.to(x.dtype), noise.child("path"))
+        paths = inner[0](hidden.to(x.dtype), noise.child("path"), None)
         return self.emit_into(x.repeat(len(paths), 1, 1), paths, (~held).nonzero()[:, 0], noise)
 
     def emit_into(self, tables: Tensor, paths: Tensor, columns: Tensor, noise: Noise) -> Tensor:

@@ -31,7 +31,7 @@ class PathEngine:
         self._stretches = list(pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), model.p]))
         self._held, self._guests = request.held, request.held | (owners != request.groups)
 
-    def draw(self, x: Tensor, noise: Noise) -> Tensor:
+    def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         model = self._model = on_device(self._model, x.device)
         path = model.draw_hidden(x, noise.child("hidden"))
         early, late = (

@@ -61,6 +61,9 @@ class LocationModel(Model):
     def graph_edges(self) -> np.ndarray:
         return np.column_stack(np.triu_indices(self.p, 1)).astype(np.int64)
 
+    def neighbours(self, cells: Tensor) -> Tensor:
+        return cells.any(1, keepdim=True).expand_as(cells)
+
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         rows, coarse = torch.empty(n, self.p, dtype=torch.float64), self.coarse.simulate(n, rng)
         shifts = self.features.of(coarse.to(self.device)) @ self.effects

@@ -125,10 +125,19 @@ class Mixture(HiddenModel):
         return categorical(self._log_joint(x).softmax(-1), noise.uniform(1, torch.float64)[0])
 
     def knockoffs_given(
-        self, hidden: Tensor, x: Tensor, noise: Noise, inner: Sequence[Draw], held: Tensor
+        self,
+        hidden: Tensor,
+        x: Tensor,
+        noise: Noise,
+        inner: Sequence[Draw],
+        held: Tensor,
+        still: Tensor | None,
     ) -> Tensor:
         members = {k: (hidden == k).nonzero()[:, 0] for k in hidden.unique().tolist()}
-        parts = [inner[k](x[rows], noise.take(rows)) for k, rows in members.items()]
+        parts = [
+            inner[k](x[rows], noise.take(rows), None if still is None else still[rows])
+            for k, rows in members.items()
+        ]
         return torch.cat(parts, 1).index_select(1, torch.cat(list(members.values())).argsort())
 
     def row_bytes(self) -> int:

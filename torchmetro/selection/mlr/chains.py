@@ -46,8 +46,23 @@ class Chains:
         added = len(self._dictionary.terms) - len(kept)
         self._coefficients = np.pad(self._coefficients.take(kept, 2), ((0, 0), (0, 0), (0, added)))
 
-    def run(self, sweeps: int, populations: np.ndarray, tick: Callable[[int], object]) -> Posterior:
-        """The first quarter is burn-in. `populations` counts the terms of each kind that were searched."""
+    def carry(self, dictionary: Dictionary) -> None:
+        """Go on with the same terms, of values that have changed."""
+        self._dictionary = dictionary
+
+    def state(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The first chain's terms in use, (outputs, n) fit and residuals, and variances of the noise."""
+        residuals = self._redraw_response()[0]
+        fit = self._response.values[0] - residuals
+        return np.flatnonzero(self._coefficients[0].any(0)), fit, residuals, self._noise[0]
+
+    def run(
+        self, sweeps: int, populations: np.ndarray, tick: Callable[[int], object], fresh: bool = True
+    ) -> Posterior:
+        """The first quarter is burn-in. `populations` counts the terms of each kind that were searched.
+
+        A run is `fresh` unless the chains already fit these terms.
+        """
         from .kernel import products, sweep
 
         terms, stride, rng = self._dictionary, self._response.sweeps, self._rng
@@ -60,7 +75,7 @@ class Chains:
         inclusion, squares = np.zeros((2, len(terms.terms)))
         for step in range(steps):
             # A product's effect may lie in a few extreme rows, toward which a robust fit would only creep.
-            self._response.trusting = step < _TRUSTING_STEPS and bool(terms.extras)
+            self._response.trusting = fresh and step < _TRUSTING_STEPS and bool(terms.extras)
             if step == steps // 4:
                 versions[:] = inclusion[:] = squares[:] = response[:] = 0
             residuals = self._redraw_response()
@@ -85,6 +100,10 @@ class Chains:
 
     def _redraw_response(self) -> np.ndarray:
         """The residuals, after new draws of the response and of the noise's variance."""
+        if self._response.scale_free and abs(np.log10(self._noise)).max() > 8:  # it drifts on a few rows
+            for part in (self._coefficients, self._response.values):
+                part /= np.sqrt(self._noise)[..., None]
+            self._noise[:] = 1
         fit, features = np.empty(self._response.values.shape), self._dictionary.features
         for c, rows in enumerate(self._dictionary.rows(self._versions)):
             active = self._coefficients[c].any(0)

@@ -1,6 +1,7 @@
 """Each kind of outcome as a normal regression on a working response, which is redrawn between sweeps."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +9,14 @@ from ..outcome import Outcome
 
 # A residual is cut back to this multiple of this quantile of them all: 2.8 standard deviations, if normal.
 _REACH, _QUANTILE = 2.2, 0.8
+_WILD = 20  # times the 95% quantile of the deviations; a code such as -99999 is brought in to there
 
 
 class Response:
     """Holds the (chains, outputs, n) working response, which starts with a variance near 1."""
 
     sweeps = 2  # between draws
+    scale_free = True  # whether the data leave the response's scale open
     trusting = False  # whether outlying rows count in full
 
     def __init__(self, start: np.ndarray, chains: int) -> None:
@@ -31,10 +34,18 @@ class Response:
 class Numbers(Response):
     """Huber's regression, so that a few wild rows neither hide effects nor attract terms."""
 
-    sweeps = 4
+    sweeps, scale_free = 4, False
 
     def __init__(self, outcome: Outcome, chains: int) -> None:
-        self._y = outcome.standardised().numpy().T
+        deviations = outcome.values - outcome.values.median(0).values
+        bounds = (
+            _WILD
+            * deviations.abs()
+            .where(deviations != 0, np.nan)
+            .nanquantile(0.95, 0, interpolation="lower")
+            .nan_to_num()
+        )
+        self._y = replace(outcome, values=deviations.clamp(-bounds, bounds)).standardised().numpy().T
         # An outcome that is mostly one value must not lose its other values.
         self._sparse = (self._y == np.median(self._y, 1, keepdims=True)).mean(1, keepdims=True) > 0.6
         super().__init__(self._y, chains)

@@ -60,10 +60,12 @@ class MLRStatistic(TaskStatistic):
         values = design.versions.permute(2, 0, 1).to("cpu", torch.float32).contiguous().numpy()
         terms = Dictionary(values, design.units)
         d = len(values)
-        outcome, scale = _straightened(terms, outcome, rng) if self.nonlinear else (outcome, "")
+        outcome, scale = straightened(terms, outcome, rng) if self.nonlinear else (outcome, "")
         total = self.chains * self.sweeps + self.nonlinear * _ROUNDS * _ROUND_SWEEPS
         with progress_bar(total, "statistic", "sweep") as bar:
-            populations = _grow(terms, design, outcome, rng, bar.update) if self.nonlinear else np.full(4, d)
+            populations = (
+                grow(terms, design.columns, outcome, rng, bar.update) if self.nonlinear else np.full(4, d)
+            )
             bar.update(total - self.chains * self.sweeps - bar.n)
             posterior = Chains(terms, outcome, self.chains, rng).run(self.sweeps, populations, bar.update)
 
@@ -77,7 +79,7 @@ class MLRStatistic(TaskStatistic):
         return Scores(scores, _describe(terms, posterior.inclusion) + scale, effects)
 
 
-def _straightened(terms: Dictionary, outcome: Outcome, rng: np.random.Generator) -> tuple[Outcome, str]:
+def straightened(terms: Dictionary, outcome: Outcome, rng: np.random.Generator) -> tuple[Outcome, str]:
     """Effects on a skewed count or amount often multiply. Take the scale that a linear fit explains best."""
     y = outcome.values
     if (
@@ -98,15 +100,15 @@ def _straightened(terms: Dictionary, outcome: Outcome, rng: np.random.Generator)
     return replace(outcome, values=scales[best]), best
 
 
-def _grow(
+def grow(
     terms: Dictionary,
-    design: Design,
+    columns: np.ndarray,
     outcome: Outcome,
     rng: np.random.Generator,
     tick: Callable[[int], object],
 ) -> np.ndarray:
     """Give `terms` the bends and products that earn a place. Returns how many of each kind were searched."""
-    d, search, chain = len(terms.values), Search(terms, design.columns), Chains(terms, outcome, 1, rng)
+    d, search, chain = len(terms.values), Search(terms, columns), Chains(terms, outcome, 1, rng)
     added = 0
     for remaining in reversed(range(_ROUNDS)):
         posterior = chain.run(_ROUND_SWEEPS, search.populations, tick)

@@ -41,12 +41,14 @@ class Extra(NamedTuple):
 class Dictionary:
     """Every feature's linear term, then some `extras`, laid out for the kernel."""
 
-    def __init__(self, values: np.ndarray, units: np.ndarray) -> None:
-        """`values` is (d, versions, n) float32, standardised alike in all versions."""
+    def __init__(self, values: np.ndarray, units: np.ndarray, brief: bool = False) -> None:
+        """`values` is (d, versions, n) float32, all standardised alike. `brief` use repays no Gram matrix."""
         self.values, self.units = values, units
         self._columns: dict[Extra, np.ndarray] = {}
         self._linear = _standardised(values.reshape(-1, values.shape[2]))
-        self._linear_gram = self._linear @ self._linear.T if self._wants_gram(len(self._linear)) else None
+        self._linear_gram = (
+            self._linear @ self._linear.T if not brief and self._wants_gram(len(self._linear)) else None
+        )
         self.use([])
 
     def use(self, extras: Sequence[Extra]) -> None:

@@ -1,0 +1,143 @@
+"""Arrow and polars tables, dicts, and sparse or masked arrays, as one of the three kinds that we read."""
+
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Rewrap = Callable[[Any], Any]
+
+
+def is_frame(table: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame)
+
+
+def library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_arrow(table: Any) -> bool:
+    return library(table) == "pyarrow" and hasattr(table, "num_rows")
+
+
+def unwrap(table: Any, name: str = "X") -> tuple[Any, Rewrap | None]:
+    """The table as a tensor, an array or a data frame, and any function that gives a result its own kind."""
+    if isinstance(table, Tensor):
+        if table.layout == torch.strided:
+            return table, None
+        return table.to_dense(), partial(Tensor.to_sparse, layout=table.layout)
+    if is_frame(table):
+        return table, None
+    if library(table) == "polars" and hasattr(table, "collect"):
+        raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    if library(table) == "polars" and hasattr(table, "columns"):
+        arrow = table.to_arrow()
+        return arrow_to_frame(arrow), partial(_to_polars, table.schema, arrow.schema)
+    if is_arrow(table):
+        return arrow_to_frame(table), partial(_to_arrow, type(table), table.schema)
+    if isinstance(table, Mapping):
+        return _dict_to_frame(table, name), partial(_to_dict, table)
+    if hasattr(table, "toarray"):
+        return table.toarray(), type(table)
+    if isinstance(table, np.ma.MaskedArray) and np.ma.is_masked(table):
+        return unmasked(table), _to_masked
+    return np.asarray(table), None
+
+
+def unmasked(array: np.ma.MaskedArray) -> np.ndarray:
+    """With NaN for whatever the mask hides."""
+    wide: Any = {"b": float, "i": float, "u": float, "f": array.dtype}.get(array.dtype.kind, object)
+    return np.ma.filled(array.astype(wide), np.nan)
+
+
+def arrow_to_frame(table: Any, **options: Any) -> Any:
+    """Decimals become floats. Whole numbers and booleans stay so, even beside nulls."""
+    import pandas as pd
+    import pyarrow as pa
+
+    table = pa.table(table)
+    if any(map(pa.types.is_decimal, table.schema.types)):
+        table = table.cast(_without_decimals(table.schema))
+    if any(column.null_count for column in table.columns):
+        whole = {
+            getattr(pa, f"{sign}int{bits}".lower())(): f"{sign}Int{bits}"
+            for sign in ("", "U")
+            for bits in (8, 16, 32, 64)
+        }
+        nullable = {
+            kind: pd.api.types.pandas_dtype(name) for kind, name in {**whole, pa.bool_(): "boolean"}.items()
+        }
+        options["types_mapper"] = nullable.get
+    return table.to_pandas(use_threads=False, **options)
+
+
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """Of a tensor, an array, a series or a data frame, by position."""
+    return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
+
+
+def _without_decimals(schema: Any) -> Any:
+    import pyarrow as pa
+
+    fields = [one.with_type(pa.float64()) if pa.types.is_decimal(one.type) else one for one in schema]
+    return pa.schema(fields, schema.metadata)
+
+
+def _to_arrow(kind: Any, schema: Any, frame: Any) -> Any:
+    import pyarrow as pa
+
+    table = pa.Table.from_pandas(frame).select(schema.names).cast(_without_decimals(schema))
+    return (
+        table
+        if kind is pa.Table
+        else pa.record_batch([one.combine_chunks() for one in table.columns], schema=table.schema)
+    )
+
+
+def _to_polars(own: Any, schema: Any, frame: Any) -> Any:
+    import pyarrow as pa
+
+    polars = sys.modules["polars"]
+    result = polars.from_arrow(_to_arrow(pa.Table, schema, frame))
+    return result.cast({name: kind for name, kind in own.items() if not kind.is_decimal()})
+
+
+def _dict_to_frame(columns: Mapping[Any, Any], name: str) -> Any:
+    import pandas as pd
+
+    arrays = {
+        key: one.detach().cpu().numpy() if isinstance(one, Tensor) else one for key, one in columns.items()
+    }
+    first = next(iter(arrays), None)
+    for key, one in arrays.items():
+        if np.ndim(one) != 1 or len(one) != len(arrays[first]):
+            raise ValueError(
+                f"{name}[{key!r}] has shape {np.shape(one)}. Give each column one value for each row."
+            )
+    frame = pd.DataFrame(arrays)
+    if arrays and len(frame) != len(arrays[first]):
+        raise ValueError(f"The series in {name} have different indexes. Join them into one data frame.")
+    return frame
+
+
+def _to_dict(like: Mapping[Any, Any], frame: Any) -> dict[Any, Any]:
+    def column(values: Any, own: Any) -> Any:
+        if isinstance(own, Tensor):
+            return own.new_tensor(values.to_numpy())
+        return (
+            values
+            if hasattr(own, "iloc")
+            else values.tolist()
+            if isinstance(own, list)
+            else values.to_numpy()
+        )
+
+    return {key: column(frame[key], own) for key, own in like.items()}
+
+
+def _to_masked(array: np.ndarray) -> np.ma.MaskedArray:
+    return np.ma.masked_array(array, array != array)

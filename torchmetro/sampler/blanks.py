@@ -1,0 +1,74 @@
+"""Holding: given its neighbours a blank says nothing of the rest of its row, so the rest may move."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.tables import Table
+from ..models.base import Model
+from ..models.support import some_value
+
+_SEARCH_ROUNDS = 200
+
+
+def unmodelled(model: Model) -> Tensor:
+    """The mask of columns that `fit` left out for being almost all blank. They are only ever copied."""
+    types = model.fit_report.types if model.fit_report else [""] * model.p
+    return torch.from_numpy(np.array(types) == "blank")
+
+
+def held_around(model: Model, blank: Tensor, groups: np.ndarray, fixed: np.ndarray) -> Tensor:
+    """The (n, p) mask, on the CPU, of the blanks, their neighbours and the groups of both."""
+    constant = torch.tensor([support.size == 1 for support in model.support])
+    return whole_groups(model.neighbours(blank & ~constant), groups, fixed | constant.numpy()) | blank
+
+
+def whole_groups(cells: Tensor, groups: np.ndarray, apart: np.ndarray) -> Tensor:
+    """The mask `cells` spread over each row's groups, of which the columns `apart` are no members."""
+    units = torch.tensor(np.where(apart, len(groups) + np.arange(len(groups)), groups))
+    return cells.new_zeros(len(cells), 2 * len(groups)).index_add_(1, units, cells)[:, units]
+
+
+def with_stand_ins(model: Model, values: Tensor, blank: Tensor) -> Tensor:
+    """`values` with something from the support in each blank, whatever else is in its row."""
+    # A value far from the usual ones would make terms so large that they round the others away.
+    finite = all(support.size < np.inf for support in model.support)
+    row = values.new_tensor([some_value(one) for one in model.support]) if finite else model.pilot()[0]
+    return torch.where(blank, row.to(values), values)
+
+
+def made_possible(model: Model, table: Table, blank: Tensor, first_row: int) -> Tensor:
+    """The table's values, with the filled cells changed where they break a hard constraint.
+
+    Only terms of zero density guide the search, so a new value depends on nothing beyond the neighbours.
+    """
+    factors, values = model.factorise(), table.values
+    if model.fit_report is not None:  # a fitted model allows everything
+        return values
+
+    def broken(x: Tensor) -> Tensor:
+        """(n, p): how many terms of zero density each cell is in."""
+        if factors is None:
+            return (~model.log_prob(x).isfinite())[:, None].expand_as(x)
+        counts = torch.zeros_like(x)
+        for factor in factors:
+            zeros = (~factor.terms(x).isfinite()).to(x.dtype)
+            for columns in factor.variables.T:
+                counts.index_add_(1, columns, zeros)
+        return counts
+
+    x, blank = values.to(model.device, torch.float64, copy=True), blank.to(model.device)
+    rows = torch.arange(len(x), device=x.device)
+    for attempt in range(_SEARCH_ROUNDS):
+        faulty = (broken(x[rows]) > 0) & blank[rows]
+        rows, faulty = rows[faulty.any(1)], faulty[faulty.any(1)]
+        if not len(rows):
+            return x.to(values)
+        if attempt % 3 == 2:  # it may be the blanks beside a fault that leave no way out
+            faulty = model.neighbours(faulty.cpu()).to(x.device) & blank[rows]
+        pilot = model.pilot()
+        x[rows] = torch.where(faulty, pilot[attempt % len(pilot)].to(x.device), x[rows])
+    raise ValueError(
+        f"No value was found that the model allows in X's blank at row {first_row + int(rows[0])}, "
+        f"{table.column(int(faulty[0].nonzero()[0]))}. Correct the cells beside it, or drop the row."
+    )

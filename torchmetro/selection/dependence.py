@@ -1,0 +1,101 @@
+"""Signs that rows are not independent: they resemble those before them, or come in near-identical sets."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .outcome import Outcome
+
+_FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS, _LAGS = 30, 3_000, 200, 10
+_SURE = 5.0  # standard errors
+_ALIKE = 0.5  # a mean correlation between consecutive rows that is alarming whatever y is
+_INFLATION = 0.25  # of the variance of a column's correlation with y
+_MOST_KEYS, _MOST_RUNS, _WAVES = 3, 50, 7  # of the trends that sorting explains
+_TWINNED, _FAR, _MOST_DISTANCES = 0.6, 25, 2**24
+
+
+def dependence_warnings(values: Tensor, outcome: Outcome | None) -> list[str]:
+    """`values` is the table's codes, in the order of its rows."""
+    if len(values) < _FEWEST_ROWS:
+        return []
+    z = _scores(values[:, :: 1 + values.shape[1] // _MOST_COLUMNS].cpu().double().numpy())
+    y = (
+        None
+        if outcome is None
+        else _scores((outcome.indicators() if outcome.classes else outcome.values).numpy())
+    )
+    if not z.shape[1]:
+        return []
+    if (alike := _serial_correlation(z, y, values)) is not None:
+        sign = f"consecutive ones correlate at {alike:.2f}, as in time order or repeated measures"
+    elif (share := _twinned_share(z, y)) is not None:
+        sign = f"{share:.0%} of them have a near twin, as with several rows for each subject"
+    else:
+        return []
+    return [
+        f"The rows look dependent: {sign}. The FDR is not controlled if they are. Use one row for each "
+        "independent unit, or the changes of a time series."
+    ]
+
+
+def _scores(columns: np.ndarray) -> np.ndarray:
+    """The standardised ranks of the columns that vary, with 0 for a blank."""
+    from scipy.stats import rankdata
+
+    ranks = rankdata(columns, axis=0, nan_policy="omit")
+    ranks = np.nan_to_num(ranks - ((ranks == ranks).sum(0) + 1) / 2)
+    return ranks[:, ranks.any(0)] / ranks[:, ranks.any(0)].std(0)
+
+
+def _serial_correlation(z: np.ndarray, y: np.ndarray | None, values: Tensor) -> float | None:
+    """The mean correlation of consecutive rows, if it is large or y shares it. Sorting does not count."""
+    n, steps = len(z), values[:: 1 + len(values) // _MOST_ROWS].double().diff(dim=0)
+    monotone = ((steps >= 0).all(0) | (steps <= 0).all(0)) & steps.any(0)
+    keys = [*values[:, monotone][:, :_MOST_KEYS].T.cpu().double().numpy(), *(() if y is None else y.T)]
+    trends = [np.ones((1, n))]
+    for key in keys:
+        runs = np.r_[0, np.cumsum(key[1:] != key[:-1])]
+        if runs[-1] + 1 == len(np.unique(key)):  # each value in one run
+            if runs[-1] < min(_MOST_RUNS, n // 5):
+                trends.append(runs == np.arange(runs[-1])[:, None])
+            elif (np.diff(key) >= 0).all() or (np.diff(key) <= 0).all():
+                trends.append(np.cos(np.outer(range(1, _WAVES), np.linspace(0, np.pi, n))))
+    basis = np.concatenate(trends).T
+    residuals = z - basis @ np.linalg.lstsq(basis, z, rcond=None)[0]
+    of_x = _autocorrelations(residuals).mean(1)
+    if of_x[0] < _SURE * np.sqrt(np.square(residuals.T @ residuals).mean() / n**3):
+        return None
+    shared = 0 if y is None or not y.shape[1] else (of_x @ _autocorrelations(y)).max()
+    return float(of_x[0]) if of_x[0] > _ALIKE or 2 * shared > _INFLATION else None
+
+
+def _autocorrelations(z: np.ndarray) -> np.ndarray:
+    """(lags, columns). A column that a trend explains counts for little."""
+    products = [np.einsum("ij,ij->j", z[lag:], z[: len(z) - lag]) for lag in range(_LAGS + 1)]
+    return np.array(products[1:]) / np.maximum(products[0], 0.02 * len(z))
+
+
+def _twinned_share(z: np.ndarray, y: np.ndarray | None) -> float | None:
+    """The share of rows with a neighbour far nearer than any in a normal table, if they share their y too."""
+    if y is None or not y.shape[1] or len(z) < 4 * _FAR:
+        return None
+    rng, (n, p) = np.random.default_rng(0), z.shape
+    rows = rng.permutation(n)[: max(100, min(_MOST_ROWS // 3, _MOST_DISTANCES // n))]
+
+    def neighbours(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's nearest and `_FAR`th neighbour, and the ratio of their squared distances."""
+        points = torch.from_numpy(table).float()
+        distances = torch.cdist(points[rows], points).square_()
+        distances[np.arange(len(rows)), rows] = np.inf
+        near, which = (part[:, [0, -1]].numpy() for part in distances.topk(_FAR, largest=False))
+        return which, (near[:, 0] + 1e-3) / (near[:, 1] + 1e-3)
+
+    variances = np.linalg.eigvalsh(z.T @ z / n)
+    _, usual = neighbours(rng.standard_normal((n, p)) * variances.clip(0) ** 0.5)
+    which, ratios = neighbours(z)
+    share = float((ratios < np.quantile(usual, 0.02)).mean())
+    # If y is a smooth function of X, the two neighbours differ from a row about equally in y.
+    near, far = np.square(y[rows, None] - y[which]).sum(2).T / (2 * y.shape[1])
+    drop = far - near
+    clear = drop.mean() > max(_INFLATION, _SURE * drop.std() / len(rows) ** 0.5)
+    return share if share > _TWINNED and clear else None

@@ -1,0 +1,71 @@
+"""The rows that have an outcome, whatever kind of container y is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.containers import library, take_rows, unmasked, unwrap
+from .outcome import check_pairing, is_pair, record_fields
+
+
+class Observed(NamedTuple):
+    filled: Any  # y with a copy of its first known entry in each gap, so that checks cite the right row
+    known: np.ndarray  # the mask of the rows that have an outcome
+
+    def of(self, rows: np.ndarray) -> Any:
+        return _take(self.filled, rows)
+
+
+def observed_outcome(y: Any, X: Any) -> Observed:
+    pair = is_pair(y) and len(X) != 2
+    parts = [_native(part) for part in (y if pair else [y])]
+    known = ~np.any([_gaps(check_pairing(part, X)) for part in parts], 0)
+    if isinstance(y, np.ma.MaskedArray) and record_fields(y):
+        known &= ~np.any([np.ma.getmaskarray(y[name]) for name in record_fields(y)], 0)
+    y = tuple(parts) if pair else parts[0]
+    if known.all():
+        return Observed(y, known)
+    if known.sum() < 2:
+        raise ValueError(
+            f"y is missing in {(~known).sum()} of {len(known)} rows. At least 2 outcomes are needed."
+        )
+    parts = [np.array(part, object) if isinstance(part, list | tuple) else part for part in parts]
+    parts = [
+        _like(take_rows(part, np.where(known, np.arange(len(known)), known.argmax())), part) for part in parts
+    ]
+    return Observed(tuple(parts) if pair else parts[0], known)
+
+
+def _native(y: Any) -> Any:
+    """Arrow and polars have no index, so their rows pair with X's by position."""
+    if isinstance(y, np.ma.MaskedArray):
+        return unmasked(y) if np.ma.getmaskarray(y).dtype == bool and np.ma.is_masked(y) else y.data
+    if library(y) not in ("polars", "pyarrow"):
+        return y
+    if len(getattr(y, "shape", ())) == 2:
+        return unwrap(y, "y")[0].astype("float64", errors="ignore").to_numpy()
+    values = y.to_pandas()
+    return values.array if hasattr(values, "cat") else values.to_numpy()
+
+
+def _gaps(values: Any) -> np.ndarray:
+    import pandas as pd
+
+    if record_fields(values):
+        return np.logical_or.reduce([pd.isna(values[name]) for name in record_fields(values)])
+    gaps = torch.isnan(values).cpu().numpy() if isinstance(values, Tensor) else pd.isna(values)
+    return np.asarray(gaps.reshape(len(gaps), -1).any(1))
+
+
+def _like(values: Any, original: Any) -> Any:
+    if hasattr(original, "iloc"):
+        return values.set_axis(original.index).infer_objects()
+    return np.array(values.tolist()) if isinstance(values, np.ndarray) and values.dtype == object else values
+
+
+def _take(y: Any, rows: np.ndarray) -> Any:
+    if isinstance(y, tuple) and is_pair(y):
+        return tuple(_take(part, rows) for part in y)
+    return take_rows(np.asarray(y) if isinstance(y, list | tuple) else y, rows)

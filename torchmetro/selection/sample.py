@@ -1,0 +1,83 @@
+"""Which rows and columns a selection uses, when X or y has gaps."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..data.containers import is_frame, take_rows
+from ..data.tables import Table, has_blanks, refuse_blanks
+from ..fitting.imputation import nearly_blank
+from ..typing import Missing, Task
+from .missing import Blanks, KnownOutcome, MissingReport, complete_rows
+from .observed import observed_outcome
+from .outcome import read_outcome
+
+
+class Sample:
+    """`X` has the rows to model, and `y` belongs to those of them that have an outcome."""
+
+    def __init__(self, table: Table, y: Any, missing: Missing) -> None:
+        n, self._table, self._cells = len(table.values), table, 0
+        self._kept, self.left_out = np.arange(n), np.empty(0, int)
+        # A table of another library has no index for y's to differ from.
+        self._observed = observed_outcome(
+            y.array if table.rewrap and hasattr(y, "array") else y, table.source
+        )
+        if has_blanks(table.values):
+            if missing == "refuse":
+                refuse_blanks(table, "Leave `missing` out to accept blanks.")
+            blank = table.values.isnan().cpu().numpy()
+            self._cells, self.left_out = int(blank.sum()), np.flatnonzero(nearly_blank(blank))
+            self._kept = complete_rows(table) if missing == "drop" else self._kept
+        self._known = np.flatnonzero(self._observed.known[self._kept])
+        if len(self._known) < 2:
+            raise ValueError(
+                f"Only {len(self._known)} row(s) are complete and have an outcome. Leave `missing` out."
+            )
+        self.X = table.source if len(self._kept) == n else take_rows(table.source, self._kept)
+        self.checked_y = self._observed.filled
+        self.y = self.checked_y if len(self._known) == n else self._observed.of(self._kept[self._known])
+
+    def values_with_outcome(self) -> Tensor:
+        rows = self._kept[self._known]
+        return self._table.values if len(rows) == len(self._table.values) else self._table.values[rows]
+
+    def outcome(self, task: Task | None) -> KnownOutcome | None:
+        """None if y fits no task, which only a user's own statistic allows."""
+        with suppress(ValueError, TypeError):
+            return KnownOutcome(read_outcome(self.y, task, "cpu"), self._known)
+        return None
+
+    def blanks(self, sampler: Any, missing: Missing, outcome: KnownOutcome | None) -> Blanks | None:
+        if not self._cells or (missing == "drop" and not len(self.left_out)):
+            return None
+        if missing == "draw" and outcome is None:
+            raise ValueError(
+                "Blanks are drawn given numbers, classes or survival times, and y is none. Pass "
+                "`missing='hold'`."
+            )
+        return Blanks(self.X, sampler, "hold" if missing == "drop" or outcome is None else missing)
+
+    def for_statistic(self, table: Any) -> Any:
+        """The rows of X or its knockoffs that have an outcome, with the columns left out made constant."""
+        if len(self._known) < len(self._kept):
+            table = take_rows(table, self._known)
+        if len(self.left_out):
+            table = table.clone() if isinstance(table, Tensor) else table.copy()
+            if is_frame(table):
+                table.isetitem(self.left_out.tolist(), np.zeros((len(table), len(self.left_out))))
+            else:
+                table[:, self.left_out] = 0
+        return table
+
+    def report(self, blanks: Blanks | None) -> MissingReport:
+        dropped = len(self._table.values) - len(self._kept)
+        return MissingReport(
+            cells=self._cells,
+            treatment="drop" if dropped else blanks.treatment if blanks else None,
+            rows_dropped=dropped,
+            rows_without_outcome=int((~self._observed.known).sum()),
+            columns_left_out=tuple(self._table.names[j] for j in self.left_out),
+        )
