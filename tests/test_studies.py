@@ -115,6 +115,7 @@ def test_real_tables_are_skipped_without_a_directory(load):
     ("command", "row"),
     [
         ("tables --only cancer", "| mean | "),
+        ("missing --only cancer --settings 5%", "(draw) |"),
         ("proposals --only gaussian-weak --peer-runs 0", "| gaussian-weak | 0."),
         ("antithetic --only ising-0.2", "| ising-0.2 | 0."),
         ("simulation --only gibbs", "| longer chains |"),

@@ -3,10 +3,11 @@
 import argparse
 from pathlib import Path
 
-from . import antithetic, groups, paper, proposals, selection, simulation, tables
+from . import antithetic, groups, missing, paper, proposals, selection, simulation, tables
 
 STUDIES = {
     "tables": tables,
+    "missing": missing,
     "selection": selection,
     "proposals": proposals,
     "antithetic": antithetic,

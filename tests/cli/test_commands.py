@@ -162,7 +162,7 @@ def test_select_can_group_columns(run, table):
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_an_identifier_is_named_and_never_modelled(run, table, name, values, suffix):
     getattr(table.assign(**{name: values}), f"to_{suffix}")(f"ids.{suffix}", index=False)
-    assert f"--keep '{name}'" in run(f"fit ids.{suffix} -o out.tm", 1).err
+    assert run(f"fit ids.{suffix} -o out.tm", 1).err.endswith(f"fit ids.{suffix} -o out.tm --drop {name}\n")
     assert not Path("out.tm").exists()
 
 
@@ -170,6 +170,9 @@ def test_an_identifier_is_named_and_never_modelled(run, table, name, values, suf
     ("command", "status", "cause"),
     [
         ("", 2, "required: command"),
+        ("select data.csv", 2, "needs --target"),
+        ("fit data.csv -o out.tm -q --family gaussian", 1, "--family 'gaussian' needs.*--categorical or"),
+        ("sample data.csv -o out.bed", 1, "needs a PLINK input"),
         ("sample data.csv", 2, "--output"),
         ("select data.csv --target b --fdr 10", 2, "--fdr.*\\(0, 1\\)"),
         ("sample data.csv -o out.csv --seed -1", 2, "--seed"),

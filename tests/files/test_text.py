@@ -13,7 +13,8 @@ from torchmetro.files import text
 from torchmetro.files.columns import share_out, take
 from torchmetro.files.formats import open_source
 from torchmetro.files.outputs import write_frame
-from torchmetro.files.sources import join
+from torchmetro.files.problems import ColumnError
+from torchmetro.files.sources import ColumnUse, join
 
 CLEAN = "age,größe,city,smoker\n34,1.5,Zürich,true\n51,-171.25,New York,false\n29,2e-3,Zürich,true\n"
 EXPECTED = pd.DataFrame(
@@ -36,7 +37,8 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         source = open_source(path, tm.TextFormat(**options))
         names, kept = share_out(source, (), ())
-        source.settle(dict.fromkeys(names), kept, verbatim=True)
+        if problems := source.settle(dict.fromkeys(names, ColumnUse(blanks=False)), kept, verbatim=True):
+            raise ColumnError(source.label, problems)
         return take(join([batch for _, batch in source.shards(2, lambda _: True)]), names)
 
     return read
@@ -97,16 +99,17 @@ REFUSED = {
     "no header over labels": ("a,x\nb,y\na,x\n", "looks like data"),
     "two files joined": (CLEAN + CLEAN, "line 5, repeats the column names"),
     "open quote": (CLEAN.replace("false", '"false'), "line 3.*quote"),
-    "gap": (CLEAN.replace("51", ""), "line 3, has '' in column 'age', a missing"),
+    "gap": (CLEAN.replace("51", ""), "line 3 has '' in column 'age', a missing"),
     "gap among labels": (CLEAN.replace("New York", ""), "line 3.*'city', a missing"),
-    "NA among numbers": (CLEAN.replace("51", "NA"), "line 3, has 'NA' in column 'age', a missing"),
-    "word among numbers": (CLEAN.replace("51", "ca. 51"), "line 3, has 'ca. 51' in column 'age'"),
-    "units": (CLEAN.replace("smoker\n", "smoker\nyears,cm,-,-\n"), "line 2, has 'years'"),
-    "thousands": (CLEAN.replace("1.5", '"1,234.5"'), "line 2, has '1,234.5'"),
-    "per cent": ("a,b\n1,5%\n2,7%\n", "line 2, has '5%'"),
+    "NA among numbers": (CLEAN.replace("51", "NA"), "line 3 has 'NA' in column 'age', a missing"),
+    "word among numbers": (CLEAN.replace("51", "ca. 51"), "line 3 has 'ca. 51' in column 'age'"),
+    "units": (CLEAN.replace("smoker\n", "smoker\nyears,cm,-,-\n"), "line 2 has 'years'"),
+    "thousands in doubt": (CLEAN.replace("1.5", '"1,234"'), "line 2 has '1,234'.*decimal"),
+    "infinity": (CLEAN.replace("1.5", "Inf"), "line 2 has 'Inf'.*infinite"),
+    "per cent": ("a,b\n1,5%\n2,7%\n", "line 2 has '5%'"),
     "comma in doubt": ("a;b\n1;1,234\n2;5\n", "decimals or thousands"),
     "point in doubt": ("a;b\n1;1.234\n2;5\n", "decimals or thousands"),
-    "thousands points": ("a;b\n1,5;1.234\n2;5\n", "line 2, has '1.234'"),
+    "thousands points": ("a;b\n1,5;1.234\n2;5\n", "line 2 has '1.234'"),
     "dates": ("a,day\n1,2024-01-31\n2,2024-02-01\n", "'day', a date"),
     "totals": ("city,b\nBern,1\nBern,2\nTotal,3\n", "line 4.*totals"),
     "NUL": (CLEAN.replace("York", "York\0"), "line 3.*NUL"),
@@ -128,6 +131,12 @@ def test_options_settle_what_is_in_doubt(read):
     assert read("a;b\n1;1,234\n2;5\n", decimal=",")["b"].tolist() == [1.234, 5]
     assert read("1,2\n3,4\n", header=False).to_numpy().tolist() == [[1, 2], [3, 4]]
     assert list(read("400,410\n3,4\n", header=True)) == ["400", "410"]
+
+
+def test_thousands_separators_are_read_where_they_can_be_nothing_else(read):
+    assert read('a,b\n1,"1,234.5"\n2,"12,000"\n3,7\n')["b"].tolist() == [1234.5, 12000, 7]
+    assert read("a;b\n1;1.234,5\n2;1.000.000\n3;0,5\n")["b"].tolist() == [1234.5, 1e6, 0.5]
+    assert read('a,b\n1,"1,234"\n2,5\n', decimal=".")["b"].tolist() == [1234, 5]
 
 
 def test_labels_that_look_like_something_else_stay_labels(read):

@@ -26,7 +26,7 @@ from ..files.sources import is_array, log
 from ..fitting.choice import Comparison, choose
 from ..models.base import Model
 from ..sampler import Metro
-from ..sampler.blanks import unmodelled
+from ..sampler.blanks import MOST_ROWS_COPIED, unmodelled
 from ..selection.adapters import as_statistic
 from ..selection.dependence import dependence_warnings
 from ..selection.knockoffs import fitted_sampler
@@ -42,7 +42,6 @@ _STATISTICS = {
     "neural": "NeuralStatistic",
     "deeppink": "DeepPINK",
 }
-_MOST_ROWS_COPIED = 0.5
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -188,7 +187,7 @@ def _fit_to_sample(data: Data, arguments: Namespace) -> Model:
     if (
         arguments.family is None
         and blank.any()
-        and model.neighbours(blank & ~unmodelled(model)).all(1).double().mean() > _MOST_ROWS_COPIED
+        and model.neighbours(blank & ~unmodelled(model)).all(1).double().mean() > MOST_ROWS_COPIED
     ):
         log.warning(
             "The model that fits best would copy every row that has a blank, so a network is used instead."

@@ -15,6 +15,13 @@ from ..files.problems import ColumnError
 from ..files.sources import log
 
 _SWITCHES = {"header=False": "--no-header", "header=True": "--header", "restart=True": "--restart"}
+# What Python has and the command line lacks.
+_PHRASES = {
+    "`types`": "--categorical or --continuous",
+    "to_frame()": "--output",
+    ", choose a proposal with a smaller lattice, or raise memory_budget": "",
+    "memory_budget": "memory budget",
+}
 
 
 class _Lines(logging.Handler):
@@ -85,6 +92,8 @@ def with_flags(message: str) -> str:
         value = re.sub(r"^correlation_groups\(X,\s(.*)\)$", r"\1", value)
         return _SWITCHES.get(match[0].strip("`")) or f"--{name} {value}".rstrip()
 
+    for python, shell in _PHRASES.items():
+        message = message.replace(python, shell)
     return re.sub(r"`([a-z_]+)(?:=([^`]+))?`", flag, message)
 
 

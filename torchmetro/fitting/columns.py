@@ -84,14 +84,14 @@ def _given_types(table: Table, types: Any) -> dict[int, str]:
 
 def _check_type(column: str, kind: str, values: np.ndarray, labelled: bool, integer: bool) -> None:
     if labelled and kind in ("count", "continuous"):
-        raise ValueError(f"types calls {column} {kind}, but it holds labels. Convert it to numbers first.")
+        raise ValueError(f"`types` calls {column} {kind}, but it holds labels. Convert it to numbers first.")
     if kind == "count" and not _is_whole(values):
         raise ValueError(
-            f"types calls {column} a count, but it holds fractions. Call it ordinal or continuous."
+            f"`types` calls {column} a count, but it holds fractions. Call it ordinal or continuous."
         )
     if kind == "continuous" and integer:
         raise ValueError(
-            f"types calls {column} continuous, but its dtype cannot hold a fractional knockoff. "
+            f"`types` calls {column} continuous, but its dtype cannot hold a fractional knockoff. "
             "Convert it to floats first."
         )
 

@@ -8,6 +8,7 @@ from ..data.tables import Table
 from ..models.base import Model
 from ..models.support import some_value
 
+MOST_ROWS_COPIED = 0.5  # beyond this share, holding leaves too little to be of use
 _SEARCH_ROUNDS = 200
 
 

@@ -75,7 +75,7 @@ def lay_out(
     needed = 8 * layout.table_cells(layout.sizes)
     if needed > budget:
         cells = layout.tree.cells(layout.sizes).max()
-        remedy = "Lower max_width" if layout.width else "Use smaller groups"
+        remedy = "Lower `max_width`" if layout.width else "Use smaller groups"
         raise ValueError(
             f"At width {layout.width}, {proposal!r} needs tables of {cells:.3g} cells, "
             f"or {needed / 2**20:.3g} MiB for a single row, and memory_budget is {budget / 2**20:.3g} MiB. "

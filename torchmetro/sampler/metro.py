@@ -22,13 +22,14 @@ from ..models.engine import Engine, EngineRequest
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
 from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, TableLike
-from .blanks import held_around, made_possible, unmodelled, with_stand_ins
+from .blanks import MOST_ROWS_COPIED, held_around, made_possible, unmodelled, with_stand_ins
 from .engine import Rows, SweepEngine, even_blocks
 from .layout import lay_out
 from .validation import check_rows
 
 # On a CPU a block is also kept to about this many table cells, some seconds' work, so that progress shows.
 _CELLS_PER_UPDATE = 2**30
+_FEWEST_TO_WARN = 20  # rows
 
 
 class Metro:
@@ -191,7 +192,7 @@ class Metro:
             warnings.warn(
                 f"The graph is too wide to sample whole, so it was cut to width {self.width}, which holds "
                 f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. {advice} "
-                "Pass max_width to choose the width.",
+                "Pass `max_width` to choose the width.",
                 stacklevel=3,
             )
 
@@ -245,7 +246,17 @@ class Metro:
         self.model.refresh()
         blank = values.isnan() | ignored.to(values.device)
         still = self._held(values, blank.cpu(), positions).to(values.device)
-        blank |= still.all(1, keepdim=True)  # a row that is copied whole needs no values that suit its own
+        copied = still.all(1, keepdim=True)
+        if (
+            len(values) >= _FEWEST_TO_WARN
+            and (copied & blank.any(1, keepdim=True)).float().mean() > MOST_ROWS_COPIED
+        ):
+            warnings.warn(
+                "Most rows are copied whole, since under this model a blank is tied to every other column. "
+                "Fit one with `family='network'`, or leave the blanks to select.",
+                stacklevel=3,
+            )
+        blank |= copied  # such a row needs no stand-ins that suit its other cells
         filled = replace(table, values=with_stand_ins(self.model, values, blank))
         filled = replace(table, values=made_possible(self.model, filled, blank, first_row))
         return table, torch.where(still, values, self._draw_table(filled, positions, seed, copies, still))

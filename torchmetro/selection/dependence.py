@@ -76,7 +76,7 @@ def _autocorrelations(z: np.ndarray) -> np.ndarray:
 
 
 def _twinned_share(z: np.ndarray, y: np.ndarray | None) -> float | None:
-    """The share of rows with a neighbour far nearer than any in a normal table, if they share their y too."""
+    """The share of rows with a neighbour far nearer than a normal copula gives, if they share their y too."""
     if y is None or not y.shape[1] or len(z) < 4 * _FAR:
         return None
     rng, (n, p) = np.random.default_rng(0), z.shape
@@ -90,10 +90,12 @@ def _twinned_share(z: np.ndarray, y: np.ndarray | None) -> float | None:
         near, which = (part[:, [0, -1]].numpy() for part in distances.topk(_FAR, largest=False))
         return which, (near[:, 0] + 1e-3) / (near[:, 1] + 1e-3)
 
-    variances = np.linalg.eigvalsh(z.T @ z / n)
-    _, usual = neighbours(rng.standard_normal((n, p)) * variances.clip(0) ** 0.5)
+    variances, directions = np.linalg.eigh(z.T @ z / n)
+    normal, alike = rng.standard_normal((n, p)) * variances.clip(0) ** 0.5 @ directions.T, np.empty((n, p))
+    np.put_along_axis(alike, normal.argsort(0), np.sort(z, 0), 0)  # coarse columns repeat rows by chance
+    _, usual = neighbours(alike)
     which, ratios = neighbours(z)
-    share = float((ratios < np.quantile(usual, 0.02)).mean())
+    share = float((ratios < np.quantile(usual, 0.02) - 0.02).mean())
     # If y is a smooth function of X, the two neighbours differ from a row about equally in y.
     near, far = np.square(y[rows, None] - y[which]).sum(2).T / (2 * y.shape[1])
     drop = far - near
