@@ -1,7 +1,7 @@
-"""The default `select` with blank cells, on sparse, dense and genotype tables, beside filling in column means.
+"""The default `select` with blank cells, on sparse, dense and genotype tables.
 
-Every column is blanked completely at random, afresh for each fit, so causes have blanks beside correlated nulls.
-In the pairs only the causes do. Outcomes are those of the `tables` study, and paired across the shares.
+Every column is blanked completely at random, afresh for each fit, so causes have blanks beside correlated
+nulls. In the pairs only the causes do. Outcomes are those of the `tables` study, paired across the settings.
 """
 
 import warnings

@@ -25,8 +25,6 @@ from ..families.registry import FITTERS
 from ..models.base import Model
 from ..models.report import FitReport, Score
 from ..models.support import Finite, Support
-from ..sampler import Metro
-from ..sampler.refilling import Refiller
 from ..typing import ColumnLike, GraphLike, TableLike
 from .atoms import dequantise
 from .columns import MAX_COLUMNS, ColumnType, read_columns
@@ -34,7 +32,6 @@ from .imputation import impute, nearly_blank
 from .one_hot import warn_of_one_hot
 
 _FEWEST_TO_SPLIT = 10
-_EM_STEPS = 3
 _MOST_HELD_OUT, _MOST_TO_CHOOSE, _MOST_TO_FIT = 4_000, 16_000, 100_000
 
 
@@ -140,7 +137,7 @@ def choose(
     if dense and smoothed != column_types and list(families) != ["network"] and max_width is None:
         result = compare(smoothed, families)
         if result.chosen not in (None, "network"):
-            return _refined(result, blank & ~left_out, seed)
+            return result
     result = compare(column_types, families)
     if result.chosen is None:
         kinds = result.types
@@ -149,21 +146,7 @@ def choose(
             f"`family={family!r}` needs {FITTERS[str(family)].needs}, but X has {len(rows):,} rows and "
             f"{found}. Leave `family` out, or say with `types` how the columns are to be read."
         )
-    return _refined(result, blank & ~left_out, seed)
-
-
-def _refined(choice: Comparison, blank: np.ndarray, seed: int) -> Comparison:
-    """Stochastic EM. Regressions on a few columns weaken the dependence, which matters if blanks are many."""
-    import os
-
-    for number in range(int(os.environ.get("EM", 0))):
-        with warnings.catch_warnings(action="ignore"):  # of a cut
-            refiller = Refiller(Metro(choice.model()), torch.from_numpy(blank))
-        rows = torch.from_numpy(choice.filled_rows)
-        for step in range(_EM_STEPS):
-            rows[refiller.rows] = refiller.candidates(rows, 1, derive_seed(seed, "refill", number, step))[1]
-        choice.use_rows(rows.numpy())
-    return choice
+    return result
 
 
 class Comparison:
@@ -186,12 +169,12 @@ class Comparison:
         self._held = min(max(self._n // 5, 4), _MOST_HELD_OUT) if self._n >= _FEWEST_TO_SPLIT else 0
         order = np.random.default_rng(derive_seed(problem.seed, "split")).permutation(self._n)
         self._order = order[:_MOST_TO_FIT]
-        self.rows_fitted, self._warp, self._log_stretch = len(self._order), None, 0.0
+        self.rows_fitted, self.filled_rows = len(self._order), rows
+        self._rows, self._warp, self._log_stretch = rows[self._order], None, 0.0
         if "semicontinuous" in problem.kinds:
             problem, self._warp = dequantise(problem, column_types, rows)
-            _, log_stretch = self._warp(torch.from_numpy(rows[self._order[: self._held or None]]))
-            self._log_stretch = float(log_stretch.mean())
-        self.use_rows(rows)
+            images, log_stretch = self._warp(torch.from_numpy(self._rows))
+            self._rows, self._log_stretch = images.numpy(), float(log_stretch[: self._held or None].mean())
 
         train = self._rows[self._held : self._held + _MOST_TO_CHOOSE]
         held_out = self._rows[: self._held] if self._held else train
@@ -209,11 +192,6 @@ class Comparison:
                     self._trials[name] = trial
                     if self.chosen is None or trial.held_out.mean() > best:
                         self.chosen, best = name, float(trial.held_out.mean())
-
-    def use_rows(self, rows: np.ndarray) -> None:
-        """Fit to these from now on: the table, with its blanks filled in."""
-        self.filled_rows, ordered = rows, rows[self._order]
-        self._rows = ordered if self._warp is None else self._warp(torch.from_numpy(ordered))[0].numpy()
 
     def model(self, without: np.ndarray | None = None) -> Model:
         """The winner, fitted again with the held-out rows, less any in the mask `without`."""

@@ -18,6 +18,12 @@ def nearly_blank(blank: np.ndarray) -> np.ndarray:
     return (~blank).sum(0) <= _LEAST_SEEN * len(blank)
 
 
+def usual_share(blank: np.ndarray) -> float:
+    """The share of its column that is blank, on average over the blank cells."""
+    shares = blank.mean(0)
+    return float(shares @ shares / max(shares.sum(), 1e-300))
+
+
 def impute(table: Table, seed: int) -> np.ndarray:
     """The table's values in float64, with no blanks. A column with no value at all becomes zeros."""
     from scipy.spatial import KDTree
@@ -33,7 +39,7 @@ def impute(table: Table, seed: int) -> np.ndarray:
     z, columns = np.concatenate(blocks), np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
     regressions = list(zip(wanted, screen(z, columns, wanted), strict=True))
     # Each round passes dependence on through one more blank, which matters more where they are many.
-    for _ in range(min(2 + round(15 * blank[:, wanted].mean()), 8)):
+    for _ in range(min(2 + round(15 * usual_share(blank[:, wanted])), 8)):
         for j, (own, given) in regressions:
             seen, unseen = np.flatnonzero(~blank[:, j]), np.flatnonzero(blank[:, j])
             predictions = predict(z[own], z[given], blank[:, j]).T

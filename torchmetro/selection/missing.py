@@ -14,7 +14,7 @@ from ..data.columns import brief
 from ..data.noise import derive_seed
 from ..data.progress import progress_bar
 from ..data.tables import Table, read_table
-from ..fitting.imputation import impute, nearly_blank
+from ..fitting.imputation import impute, nearly_blank, usual_share
 from ..sampler import Metro
 from ..sampler.blanks import unmodelled, with_stand_ins
 from ..sampler.refilling import Refiller, draw_codes, held_cells
@@ -25,7 +25,7 @@ from .versions import encode_versions
 
 # Holding is exact, so it is the default while it copies at most these shares of all cells, and of any column.
 _HELD_IN_ALL, _HELD_IN_ONE = 0.12, 0.5
-_CANDIDATES, _ROUNDS = 3, 4
+_CANDIDATES, _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 3, 12
 _TREATMENTS = {
     "hold": "They were held with their neighbours, which is exact if they are missing completely at random.",
     "draw": "They were drawn given y and the rest of their row, so the guarantee also assumes that they are "
@@ -131,8 +131,10 @@ class Blanks:
             replace(table, values=torch.from_numpy(impute(start, seed)).to(table.values))
         )
         rng, regression = np.random.default_rng(seed), None
-        with progress_bar(_ROUNDS, "blank cells", "round") as bar:
-            for number in range(_ROUNDS):
+        # The more is blank, the more slowly the cells and the regression settle each other.
+        rounds = min(_FEWEST_ROUNDS + round(25 * usual_share(blank)), _MOST_ROUNDS)
+        with progress_bar(rounds, "blank cells", "round") as bar:
+            for number in range(rounds):
                 versions = values.repeat(1 + _CANDIDATES, 1, 1)
                 versions[:, refiller.rows] = refiller.candidates(
                     values, _CANDIDATES, derive_seed(seed, number)
@@ -143,7 +145,7 @@ class Blanks:
                         versions[:, known.rows].cpu().double(), [table.schema] * len(versions)
                     )
                     regression = regression or OutcomeModel(known.outcome, features, blank[known.rows], rng)
-                    choices[known.rows] = regression.choose(features, search=number in (0, _ROUNDS // 2))
+                    choices[known.rows] = regression.choose(features, search=number in (0, rounds // 2))
                 values = versions.gather(0, torch.from_numpy(choices).to(values.device)[None])[0]
                 bar.update()
         return values

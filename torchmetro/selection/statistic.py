@@ -31,6 +31,7 @@ class Design:
     seed: int
     feature_names: tuple[Hashable, ...]
     source: Any  # the user's X, for its kind, dtype and index only
+    blank_share: float  # of all entries, which hold one prediction in every version
 
     @cached_property
     def inputs(self) -> Tensor:
@@ -102,7 +103,10 @@ class Statistic:
         if twinned.all():
             return Evidence(np.zeros(order.shape[1]), task, type(self).__name__, np.zeros(p))
 
-        design = Design(values, versions.columns, units, y, task, seed, versions.feature_names, X)
+        blank_share = 0.0 if versions.blank is None else float(versions.blank.float().mean())
+        design = Design(
+            values, versions.columns, units, y, task, seed, versions.feature_names, X, blank_share
+        )
         with seeded_globals(derive_seed(seed, "statistic"), values.device):
             scores = self.scores(design)
         if (faulty := ~np.isfinite(scores.values).all(0) & ~twinned.all(0)).any():

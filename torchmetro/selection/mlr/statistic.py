@@ -20,8 +20,8 @@ from .terms import BEND, Dictionary
 
 _ROUNDS, _ROUND_SWEEPS = 8, 48
 # Lesser odds count as none: they say little, and a slight misfit of X tips most of them one way. It does so
-# more when a null can stand in for a cause in a bend or a product.
-_LEAST_ODDS, _LEAST_ODDS_IF_BENT = 2, 4
+# more when a null can stand in for a cause in a bend or a product, or in its many blanks.
+_LEAST_ODDS, _LEAST_ODDS_IF_BENT, _ODDS_PER_BLANK_SHARE = 2, 4, 20
 _LEAST_INCLUSION = 0.02  # for a bend or a product to stay
 
 
@@ -30,8 +30,8 @@ class MLRStatistic(TaskStatistic):
 
     A sparse Bayesian regression is not told which version of each column or group is real, and W is its
     log-odds for the original, or 0 if the odds either way are under 2 to 1, as for a near-copy (4 to 1 once
-    the fit has bends or products). It runs on the CPU, and needs no p x p matrix when columns far outnumber
-    rows. The first call on a machine compiles it, for some seconds.
+    the fit has bends or products, and more if many cells are blank). It runs on the CPU, and needs no p x p
+    matrix when columns far outnumber rows. The first call on a machine compiles it, for some seconds.
 
     Args:
         nonlinear: Also search the residuals for bends, and for products of two columns, and try roots
@@ -73,7 +73,9 @@ class MLRStatistic(TaskStatistic):
         ranked = np.sort(posterior.versions, 1)
         odds = np.log(ranked[:, -1] / np.maximum(ranked[:, :-1].mean(1), 1e-300))
         bent = (posterior.inclusion[d:] > 0.5).any()
-        odds *= odds > np.log(_LEAST_ODDS_IF_BENT if bent else _LEAST_ODDS)
+        odds *= odds > np.log(
+            max(_LEAST_ODDS_IF_BENT if bent else _LEAST_ODDS, _ODDS_PER_BLANK_SHARE * design.blank_share)
+        )
         scores = (posterior.versions == ranked[:, -1:]).T * odds
         effects = np.sqrt(sum(np.bincount(end, posterior.squares / 2, d) for end in terms.ends.T))
         return Scores(scores, _describe(terms, posterior.inclusion) + scale, effects)
