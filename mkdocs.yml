@@ -11,6 +11,7 @@ nav:
       - network.md
   - Look up:
       - guarantees.md
+      - Missing values: missing.md
       - models.md
       - sampling.md
       - files.md
