@@ -11,7 +11,7 @@ nav:
       - network.md
   - Look up:
       - guarantees.md
-      - Missing values: missing.md
+      - missing.md
       - models.md
       - sampling.md
       - files.md

@@ -114,7 +114,35 @@ def shuffled(frame):
     return frame.iloc[ORDER]
 
 
+def with_y(**columns):
+    return lambda: shuffled(Y.to_frame().assign(**columns))
+
+
+VISITS = {"subject": X.index // 3, "visit": X.index % 3}
 JOINS = {
+    "subject and visit": (lambda: X.assign(**VISITS), with_y(**VISITS), {}, {}, "on 'subject' and 'visit'"),
+    "other names": (
+        lambda: X.assign(patient_id=X.index + 1001),
+        with_y(subject=X.index + 1001),
+        {},
+        {},
+        "on 'patient_id' against",
+    ),
+    "other spelling": (
+        lambda: X.assign(sample_id=IDS),
+        with_y(SampleID=IDS.str.replace("P", "p-")),
+        {},
+        {},
+        "on 'sample_id'",
+    ),
+    "behind a counter": (
+        lambda: X.assign(who=IDS),
+        lambda: with_y(code=IDS)().reset_index(drop=True),
+        {"index": True},
+        {"index": True},
+        "on 'who'",
+    ),
+    "series and its index": (lambda: X, lambda: Y.rename(None), {}, {"index": True}, "by position"),
     "identifier": (
         lambda: X.assign(patient=IDS),
         lambda: shuffled(pd.concat([IDS, Y], axis=1)),
@@ -191,6 +219,32 @@ def test_one_column_of_labels_with_or_without_a_header_and_with_empty_lines(run)
     assert loaded("select x.csv --outcome y.npy").y.tolist() == Y.tolist()
 
 
+def test_a_blank_outcome_shifts_no_row(run):
+    X.set_axis(range(5), axis=1).to_csv("x.csv", index=False)
+    for y in (Y.rename(None), (Y > 0).map({True: "case", False: "control"}).rename("status")):
+        y.mask(y.index == 90).to_csv("y.csv", index=False)
+        data = loaded("select x.csv --outcome y.csv")
+        assert data.y.dropna().tolist() == y.drop(90).tolist() and len(data.names) == 5
+
+
+def test_a_counter_in_both_files_yields_to_an_identifier(run):
+    X.assign(ID=X.index + 1, who=IDS).to_csv("x.csv", index=False)
+    with_y(who=IDS)().assign(ID=range(1, N + 1)).to_csv("y.csv", index=False)
+    assert loaded("select x.csv --outcome y.csv --target y --drop ID").y.tolist() == Y.tolist()
+    for option in ("--by-position --drop ID", "--id ID=ID"):
+        assert (
+            loaded(f"select x.csv --outcome y.csv --target y {option} --drop who").y.tolist()
+            == shuffled(Y).tolist()
+        )
+
+
+def test_the_index_of_a_parquet_file_joins(run):
+    shuffled(X).to_parquet("x.parquet")
+    Y.to_frame().to_parquet("y.parquet")
+    with pytest.warns(UserWarning, match="merely count"):
+        assert loaded("select x.parquet --outcome y.parquet").y.tolist() == shuffled(Y).tolist()
+
+
 def test_rows_without_a_partner_are_counted(run):
     X.assign(patient=IDS, y=Y).to_csv("x.csv", index=False)
     shuffled(pd.concat([IDS.mask(IDS.index < 3, IDS + "x"), Y, X.d.rename("z")], axis=1)).drop(
@@ -208,6 +262,8 @@ def test_rows_without_a_partner_are_counted(run):
     [
         (pd.DataFrame({"patient": IDS.replace("P001", "P000"), "y": Y}), "", "'P000' in more than one row"),
         (pd.DataFrame({"patient": "Q" + IDS, "y": Y}), "", "No identifier in y.csv, such as 'QP000'"),
+        (pd.DataFrame({"code": "Q" + IDS, "y": Y}), "--target y", "--by-position"),
+        (with_y(city=X.city)(), "--target y", "would disagree in column 'city'"),
         (Y[1:].to_frame(), "", "119 rows and x.csv has 120"),
         (pd.DataFrame({"patient": IDS, "y": [">5", *Y[1:]]}), "", "line 2 has '>5' in column 'y'"),
         (Y.to_frame(), "--target z", "--target names 'z'"),
@@ -224,6 +280,11 @@ def test_an_outcome_file_is_refused(run, outcome, options, cause):
 def test_repeated_subjects_get_a_warning(run):
     X.assign(y=Y, subject_id=ORDER // 3).to_csv("data.csv", index=False)
     assert "40 identifiers in 120 rows" in run("select data.csv --target y --drop subject_id --copies 5 -q")
+
+
+def test_select_may_fit_on_fewer_rows(run):
+    X.assign(y=Y).to_csv("data.csv", index=False)
+    assert "to 60 rows" in run("select data.csv --target y --max-rows 60 --copies 5")
 
 
 def test_diagnose(run):
@@ -343,6 +404,11 @@ def test_plink_outcomes(run, calls):
 def test_a_bad_bed_is_refused(run, calls, damage, cause):
     damage()
     assert cause in run("sample g.bed -o k.bed --missing hold", 1)
+
+
+@pytest.mark.parametrize("output", ["g.bed", "g.fam"])
+def test_no_part_of_the_input_is_replaced(run, calls, output):
+    assert "also an input" in run(f"fit g -o {output}", 1)
 
 
 def test_a_table_beyond_the_memory_is_refused_unread(run, calls, monkeypatch):

@@ -43,9 +43,7 @@ def test_tables_come_back_as_their_own_kind(kind, frame):
     assert getattr(knockoffs, "schema", None) == getattr(table, "schema", None)
     expected = KINDS[kind][0](tm.Metro(model).sample(frame, 0, missing="hold"))
     assert back(knockoffs).astype(object).equals(back(expected).astype(object))
-    result = tm.select(
-        table, FRAME.dose.set_axis(FRAME.index + 5) * 2, sampler=tm.Metro(model), fdr=0.9, seed=0
-    )
+    result = tm.select(table, pl.Series("city", FRAME.dose * 2), sampler=tm.Metro(model), fdr=0.9, seed=0)
     assert type(result.knockoffs) is type(table) and result.columns[result.W.argmax()] == "dose"
     assert tm.diagnose(table, knockoffs, seed=0).columns == tuple(frame)
 
@@ -66,8 +64,22 @@ def test_sparse_matrices(kind):
 
 def test_the_selector_takes_them():
     X = 1.0 * (np.random.default_rng(0).random((150, 6)) < 0.3)
-    for table in (sparse.csr_array(X), pl.from_numpy(X)):
+    for table in (sparse.csr_array(X), pl.from_numpy(X), dict(zip("abcdef", X.T, strict=True))):
         assert tm.KnockoffSelector(random_state=0).fit_transform(table, X[:, :3].sum(1)).shape == (150, 3)
+
+
+def test_an_index_must_match_only_where_the_table_has_one():
+    numbers = FRAME[["dose", "visits"]]
+    y, options = (
+        (2 * FRAME.dose).set_axis(FRAME.index[::-1]),
+        {"sampler": tm.Metro(tm.fit(numbers)), "copies": 10},
+    )
+    assert "dose" in tm.select(pl.from_pandas(numbers), y, seed=0, **options).names
+    for table in (dict(numbers), pa.Table.from_pandas(numbers)):
+        with pytest.raises(ValueError, match="index differs"):
+            tm.select(table, y, **options)
+    decimals = pa.array([Decimal(f"{value:.3f}") for value in y])
+    assert tm.select(numbers, decimals, seed=0, **options).task == "regression"
 
 
 def test_a_mask_hides_what_lies_under_it():

@@ -8,8 +8,8 @@ from swaps import LIMIT, swap_z
 
 import torchmetro as tm
 from torchmetro.data.noise import Noise
+from torchmetro.models.engine import Rows
 from torchmetro.sampler.algebra import Logarithms, Weights
-from torchmetro.sampler.engine import Rows
 
 CHAIN = tm.StudentTChain([0.6] * 11, 5)
 GRID = tm.Ising.grid((6, 6), 0.3, 0.1)

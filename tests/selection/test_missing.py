@@ -166,6 +166,8 @@ def test_a_column_that_is_almost_all_blank_is_named_and_left_out(clinic, tmp_pat
     assert result.missing.columns_left_out == ("rare", "note", "empty") and not result.W[-3:].any()
     assert "of 10 columns" in str(result) and set(result.names) >= CAUSES
     result.sampler.model.save(tmp_path / "model.tm")
+    later = tm.select(X.assign(rare=y), y, sampler=result.sampler, seed=0)
+    assert "rare" in later.missing.columns_left_out
     rows = X.dropna(subset=X.columns[:10])
     pd.testing.assert_frame_equal(
         tm.Metro(tm.load(tmp_path / "model.tm")).sample(rows, 0).iloc[:, 10:], rows.iloc[:, 10:]
@@ -245,8 +247,8 @@ def subjects(rng, count=100, visits=4):
     return own + 0.4 * rng.normal(size=own.shape)
 
 
-def sorted_by(rng, column, coarse=False):
-    table = rng.normal(size=(400, 31)) + 2 * rng.normal(size=(400, 1))
+def sorted_by(rng, column, coarse=False, table=None):
+    table = rng.normal(size=(400, 31)) + 2 * rng.normal(size=(400, 1)) if table is None else table
     table[:, column] = table[:, column] > 0 if coarse else table[:, column]
     return table[table[:, column].argsort(kind="stable")]
 
@@ -264,6 +266,13 @@ ROWS = {
     "sorted by y": (lambda rng: sorted_by(rng, 0), False),
     "sorted by class": (lambda rng: sorted_by(rng, 0, True), False),
     "sorted by a column": (lambda rng: sorted_by(rng, 5), False),
+    "sorted by a column with blanks": (
+        lambda rng: np.where(
+            (np.arange(400) > 350)[:, None] & (np.arange(31) == 5), np.nan, sorted_by(rng, 5)
+        ),
+        False,
+    ),
+    "sorted by class, then a column": (lambda rng: sorted_by(rng, 0, True, sorted_by(rng, 5)), False),
     "few values": (lambda rng: np.c_[(X := rng.random((300, 6)) < 0.3)[:, :3].sum(1), X] * 1.0, False),
     "few rows": (lambda rng: rng.normal(size=(40, 3)), False),
 }

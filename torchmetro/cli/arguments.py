@@ -22,8 +22,8 @@ class _Parser(argparse.ArgumentParser):
         if arguments.command == "select" and arguments.outcome is None:
             if arguments.target is None:
                 self.error("select needs --target, or --outcome")
-            if arguments.id or arguments.outcome_sheet:
-                self.error("--id and --outcome-sheet need --outcome")
+            if arguments.id or arguments.outcome_sheet or arguments.by_position:
+                self.error("--id, --by-position and --outcome-sheet need --outcome")
         return arguments
 
     def error(self, message: str) -> NoReturn:
@@ -63,9 +63,10 @@ def build_parser() -> argparse.ArgumentParser:
     select = command("select", "find the columns that an outcome depends on")
     select.add_argument("--target", metavar="COLUMN", help="the outcome")
     select.add_argument("--outcome", type=Path, metavar="FILE", help="a second file that holds the outcome")
+    select.add_argument("--by-position", action="store_true", help="pair its rows with the table's in order")
     select.add_argument("--outcome-sheet", metavar="NAME", help="its sheet, if it is a workbook")
     select.add_argument(
-        "--id", **_COLUMNS, help="the columns that join the two files; by default they are found"
+        "--id", **_COLUMNS, help="join on these columns, or on OURS=THEIRS; by default they are found"
     )
     select.add_argument(
         "--fdr", type=_checked(float, fraction), default=0.1, help="false discovery rate (0.1)"

@@ -1,19 +1,22 @@
-"""Which row of a second file belongs to each row of the table: by identifier, by row name or by position."""
+"""Which row of a second file belongs to each row of the table. Doubt is an error."""
 
 from __future__ import annotations
 
+import re
+import warnings
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.columns import named_columns, take
-from ..files.layout import tidy
+from ..files.columns import named_columns
 from ..files.sources import Source
+from .identifiers import Candidate, read_candidates
 from .screening import is_named_as_identifier
 
-_MOSTLY = 0.9  # distinct values, for a column to be an identifier whatever its name
-_MOST_SHARED = 50
+_MOST_CANDIDATES, _LEADING = 60, 3
+_AGREEING = 0.9  # of the paired rows, in another column that both files have
+_CHOICE = "Name the columns to join on with `id`, or pass `by_position` if the rows are in the same order."
 
 
 class Join(NamedTuple):
@@ -23,129 +26,177 @@ class Join(NamedTuple):
     theirs: list[str]
 
 
-def join_rows(table: Source, other: Source, outcome: list[str], given: list[str]) -> Join:
-    """`given` names the identifiers. Otherwise they are found among the columns beside the `outcome`."""
-    if given:
-        names = [named_columns(source, "id", given) for source in (table, other)]
-        return _match(table, other, _identifiers(table, names[0]), _identifiers(other, names[1]))
-    theirs = [name for name in other.names if name not in outcome]
-    by_name = (
-        {_plain(name): name for name in theirs if name not in other.index}
-        if other.named and table.named
-        else {}
-    )
-    shared = [(name, by_name[_plain(name)]) for name in table.names if _plain(name) in by_name]
-    shared = sorted(shared, key=lambda pair: not is_named_as_identifier(pair[0]))[:_MOST_SHARED]
-    leading = [_likely(table, table.names, 1), _likely(other, theirs, 1 if other.named else 2)]
-    left = _identifiers(table, list(dict.fromkeys([*(a for a, _ in shared), *leading[0]])))
-    right = _identifiers(other, list(dict.fromkeys([*(b for _, b in shared), *leading[1]])))
+Pair = tuple[Candidate, Candidate]
 
-    pairs = [(a, b) for a, b in shared if is_named_as_identifier(a)]
-    pairs = pairs or [(a, b) for a, b in shared if _is_distinct(left[a]) and _is_distinct(right[b])][:1]
-    if not pairs and len(other.names) > 1:
-        found = {(a, b): _agreement(table, other, left[a], right[b]) for a, b in product(*leading)}
-        # Of equals the last, since a family's identifier comes before a person's.
-        pairs = [max(reversed(found), key=found.__getitem__)] if any(found.values()) else []
-    if not pairs:
-        return _by_position(table, other)
-    ours, theirs = (list(side) for side in zip(*pairs, strict=True))
-    join = _match(table, other, left[ours], right[theirs])
-    if (
-        not other.named and theirs == ["1"] and right["0"].isin(left.iloc[:, 0]).any()
-    ):  # PLINK's FID before IID
+
+def join_on(table: Source, other: Source, given: list[str]) -> Join:
+    """Each of `given` is a column of both files, or two with an equals sign between them."""
+    items = [name for item in given for name in ([item] if item in table.names else item.split(","))]
+    sides = zip(
+        *((item, item) if item in table.names or "=" not in item else item.split("=", 1) for item in items),
+        strict=True,
+    )
+    left, right = (
+        read_candidates(source, named_columns(source, "id", names))[: len(items)]
+        for source, names in zip((table, other), sides, strict=True)
+    )
+    return _match(table, other, list(zip(left, right, strict=True)))
+
+
+def join_rows(table: Source, other: Source, outcome: list[str]) -> Join:
+    """By the identifiers that are found among the columns beside the `outcome`, or else by position."""
+    if len(other.names) == 1 and other.row_range is None:
+        return by_position(table, other)
+    theirs = [name for name in other.names if name not in outcome] if len(other.names) > 1 else []
+    known = set(map(_plain, theirs)) if other.named and table.named else set()
+    likely = [
+        *table.index,
+        *(name for name in table.names if _plain(name) in known or is_named_as_identifier(name)),
+    ]
+    ours = dict.fromkeys([*likely, *table.names[:_LEADING], *table.text_columns(), *table.names])
+    left, right = (
+        read_candidates(table, list(ours)[:_MOST_CANDIDATES]),
+        read_candidates(other, theirs[:_MOST_CANDIDATES]),
+    )
+    shared = [
+        (a, b)
+        for a, b in product(left, right)
+        if _plain(a.name) == _plain(b.name) and _plain(a.name) in known and not b.is_index
+    ]
+    telling = [(a, b) for a, b in shared if not (a.counts_rows and b.counts_rows)]
+
+    # A numbering of the rows in both files says no more than their order, so anything else comes first.
+    named = [(a, b) for a, b in telling if a.is_named]
+    matching = sorted(
+        filter(_overlap, product(left, right)), key=lambda pair: (pair not in telling, -_overlap(pair))
+    )
+    distinct = [(a, b) for a, b in telling if a.is_distinct and b.is_distinct]
+    if pairs := named or distinct[:1] or matching[:1]:
+        if not all(one.is_distinct for one in pairs[-1]):  # subject and visit, say
+            pairs += [
+                (a, b) for a, b in telling if (a, b) not in pairs and not a.has_fractions and _repeats(pairs)
+            ]
+        join = _match(table, other, pairs)
+        if (
+            len(pairs) == 1
+            and all(one.is_index for one in pairs[0])
+            and any(one.counts_rows for one in pairs[0])
+        ):
+            warnings.warn(
+                "The files were joined on row names, though one's merely count its rows. If their rows are "
+                "in the same order already, pass `by_position`.",
+                stacklevel=1,
+            )
+    elif shared != telling:
+        join = _match(table, other, [pair for pair in shared if pair not in telling][:1])
+    else:
+        unused = [[one for one in side if one.identifies] for side in (left, right)]
+        if all(unused):
+            raise ValueError(
+                f"{table.label} has identifiers such as {unused[0][0].example}, and {other.label} others, "
+                f"such as {unused[1][0].example}. Write them alike. {_CHOICE}"
+            )
+        join = by_position(table, other)
+    for a, b in [*telling, *matching]:
+        rows = np.flatnonzero(join.partners >= 0)
+        ours_seen, theirs_seen = a.loose.to_numpy()[rows], b.loose.to_numpy()[join.partners[rows]]
+        comparable = not (a.has_fractions or (a.counts_rows and a.is_index) or (b.counts_rows and b.is_index))
+        if (
+            comparable
+            and np.isin(ours_seen, theirs_seen).mean() > _AGREEING > (ours_seen == theirs_seen).mean()
+        ):
+            how = f"on {' and '.join(map(repr, join.ours))}" if join.ours else "by position"
+            raise ValueError(
+                f"Joined {how}, {table.label} and {other.label} would disagree in column {a.name!r}. "
+                f"{_CHOICE}"
+            )
+    if not other.named and join.theirs == ["1"] and hasattr(table, "variants"):  # PLINK's FID before IID
         return join._replace(theirs=["0", "1"])
     return join
 
 
 def _plain(name: str) -> str:
-    return name.lstrip("#").casefold()
+    return re.sub(r"[\W_]", "", name).casefold()
 
 
-def _likely(source: Source, names: list[str], count: int) -> list[str]:
-    chosen = [
-        name
-        for j, name in enumerate(names)
-        if j < count or name in source.index[:2] or is_named_as_identifier(name)
-    ]
-    return chosen[:_MOST_SHARED]
+def _repeats(pairs: list[Pair]) -> bool:
+    return any(_key(side, loose=False).duplicated().any() for side in zip(*pairs, strict=True))
 
 
-def _identifiers(source: Source, names: list[str]) -> Any:
-    """The columns as text, which is empty where they are blank. 7.0 is 7, but 007 is not."""
-    import pandas as pd
-
-    source.settle({}, names, verbatim=True)
-    if not names:
-        return pd.DataFrame()
-    frame = pd.DataFrame(take(source.whole(), names), columns=names).astype(object)
-    return frame.where(frame.notna(), "").map(lambda cell: tidy(str(cell)).removesuffix(".0"))
-
-
-def _is_distinct(column: Any) -> bool:
-    """Measurements are distinct too, but have fractions."""
-    return column.nunique() >= _MOSTLY * len(column) and not column.str.fullmatch(r"-?\d*[.,]\d+(e.*)?").all()
-
-
-def _counts_rows(column: Any) -> bool:
-    return any(column.tolist() == list(map(str, range(start, start + len(column)))) for start in (0, 1))
-
-
-def _agreement(table: Source, other: Source, ours: Any, theirs: Any) -> int:
-    """How many values two columns with different names share, if they are clearly the same identifier."""
-    if not (_is_distinct(ours) and _is_distinct(theirs)):
+def _overlap(pair: Pair) -> int:
+    """How many values two columns share, if they are clearly the same identifier; else 0."""
+    a, b = pair
+    if not (a.is_distinct and b.is_distinct) or (a.counts_rows and b.counts_rows):
         return 0
-    if ours.str.isdigit().all() and theirs.str.isdigit().all():
-        # Any two numberings overlap. R numbers its rows from 1 and pandas from 0.
-        row_names = ours.name in table.index, theirs.name in other.index or not other.named
-        named = all(
-            is_named_as_identifier(one.name) or index
-            for one, index in zip((ours, theirs), row_names, strict=True)
-        )
-        counters = [index and _counts_rows(one) for one, index in zip((ours, theirs), row_names, strict=True)]
-        if not named or all(counters) or (any(counters) and not all(row_names)):
+    inner, outer = sorted((set(a.loose), set(b.loose)), key=len)
+    if a.is_number and b.is_number:
+        # Any two numberings overlap, and R numbers its rows from 1 where pandas does from 0.
+        counters = [one.is_index and one.counts_rows for one in pair]
+        if any(counters) and not (a.is_index and b.is_index and inner <= outer):
             return 0
-        inner, outer = sorted((set(ours), set(theirs)), key=len)
-        if any(counters) and not inner <= outer:
+        if not all(one.is_named or one.is_index or one.leads for one in pair):
             return 0
-    common = len(set(ours) & set(theirs))
-    return common if 2 * common > min(len(ours), len(theirs)) else 0
+    common = len(inner & outer)
+    return common if 2 * common > len(inner) else 0
 
 
-def _match(table: Source, other: Source, left: Any, right: Any) -> Join:
+def _key(side: tuple[Candidate, ...], loose: bool) -> Any:
+    first, *rest = (one.loose if loose else one.text for one in side)
+    key = first.str.cat(rest, sep=" ") if rest else first
+    return key[key.str.strip() != ""]
+
+
+def _match(table: Source, other: Source, pairs: list[Pair]) -> Join:
+    """Identifiers are compared as typed, or without case and punctuation if that pairs more of them."""
     import pandas as pd
 
-    keys = []
-    for source, frame in ((table, left), (other, right)):
-        key = frame[(frame != "").any(axis=1)].agg(" ".join, axis=1)
-        if len(repeated := key[key.duplicated()]):
+    sides, options = list(zip(*pairs, strict=True)), []
+    for source, side in zip((table, other), sides, strict=True):
+        if len(repeated := (key := _key(side, loose=False))[key.duplicated()]):
             raise ValueError(
                 f"{source.label} has the identifier {repeated.iloc[0]!r} in more than one row of column "
-                f"{' and '.join(map(repr, frame))}, so rows cannot be paired ({len(repeated)} repeats in "
-                "all). Keep one row for each, or name the columns that identify a row with `id`."
+                f"{' and '.join(repr(one.name) for one in side)}, so rows cannot be paired ({len(repeated)} "
+                "repeats in all). Keep one row for each, or name the columns that identify a row with `id`."
             )
-        keys.append(key)
-    partners = (
-        keys[0].map(pd.Series(keys[1].index, keys[1].to_numpy())).reindex(left.index).fillna(-1).to_numpy(int)
-    )
+    for loose in (False, True):
+        ours, theirs = (_key(side, loose) for side in sides)
+        if ours.is_unique and theirs.is_unique:
+            found = ours.map(pd.Series(theirs.index, theirs.to_numpy()))
+            options.append(found.reindex(range(table.rows or 0)).fillna(-1).to_numpy(int))
+    partners = max(options, key=lambda one: (one >= 0).sum())
     if not (partners >= 0).any():
         raise ValueError(
-            f"No identifier in {other.label}, such as {right.iloc[0, -1]!r}, is among those of "
-            f"{table.label}, such as {left.iloc[0, -1]!r}. Write them alike, or name other columns with `id`."
+            f"No identifier in {other.label}, such as {sides[1][-1].example}, is among those of "
+            f"{table.label}, such as {sides[0][-1].example}. Write them alike. {_CHOICE}"
         )
-    return Join(partners, len(right) - int((partners >= 0).sum()), list(left), list(right))
+    ours, theirs = ([one.name for one in side] for side in sides)
+    return Join(partners, (other.rows or 0) - int((partners >= 0).sum()), ours, theirs)
 
 
-def _by_position(table: Source, other: Source) -> Join:
-    n, count, layout = table.rows or 0, other.rows or 0, getattr(other, "layout", None)
-    partners = np.arange(n)
-    if count < n and layout and len(other.names) == 1:  # an empty line is then a missing value
-        places = np.array([line for line, _ in layout.rows()]) - 1 - other.named
-        if places[-1] < n <= layout.last_line - other.named <= n + 1:
-            partners, count = np.full(n, -1), n
-            partners[places] = np.arange(len(places))
-    if count != n:
+def by_position(table: Source, other: Source) -> Join:
+    """Row by row or, where an empty line may stand for a row with nothing in it, line by line."""
+    (ours, our_lines), (theirs, their_lines) = _places(table), _places(other)
+    options = [np.arange(len(ours))] * (len(ours) == len(theirs))
+    if ours[-1] < their_lines and theirs[-1] < our_lines and abs(our_lines - their_lines) <= 1:
+        by_line = np.full(max(our_lines, their_lines), -1)
+        by_line[theirs] = np.arange(len(theirs))
+        options.append(by_line[ours])
+    if not options:
         raise ValueError(
-            f"{other.label} has {count:,} rows and {table.label} has {n:,}, and they share no identifier. "
-            "Give both a column with the same name, and name it with `id`."
+            f"{other.label} has {len(theirs):,} rows and {table.label} has {len(ours):,}, and they share no "
+            "identifier. Give both a column of identifiers with the same name."
         )
-    return Join(partners, 0, [], [])
+    if not np.array_equal(options[0], options[-1]):
+        raise ValueError(
+            f"{table.label} and {other.label} have empty lines in different places, so their rows may not "
+            "match. Write NA for each missing value, or give both a column of identifiers."
+        )
+    return Join(options[0], len(theirs) - int((options[0] >= 0).sum()), [], [])
+
+
+def _places(source: Source) -> tuple[np.ndarray, int]:
+    """The line of each row, counted from below the header, and the number of lines there."""
+    layout = getattr(source, "layout", None)
+    if layout is None:
+        return np.arange(source.rows or 0), source.rows or 0
+    return np.array([line for line, _ in layout.rows()]) - layout.top - 1, layout.last_line - layout.top

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.atomic import check_destination
 from ..data.noise import derive_seed
 from ..files.columns import for_model, model_order, named_columns, share_out, take, uses
 from ..files.formats import open_source
@@ -17,8 +18,8 @@ from ..files.layout import TextFormat
 from ..files.problems import ColumnError
 from ..files.run import default_shard_rows
 from ..files.sources import ColumnUse, Source, is_array, join
-from .outcomes import as_frame, outcome_fault, read_outcome_file
-from .screening import is_named_as_identifier, screen, warn_of_repeats, warn_of_spellings
+from .outcomes import as_frame, outcome_use, read_outcome_file, refuse_outcome
+from .screening import declared_labels, is_named_as_identifier, screen, warn_of_repeats, warn_of_spellings
 
 _COLUMN_OPTIONS = ("keep", "drop", "categorical", "continuous", "fixed")
 _BYTES_PER_CELL = 24  # the least that a fit needs
@@ -40,60 +41,39 @@ def text_format(arguments: Namespace) -> TextFormat:
 
 def open_data(arguments: Namespace) -> Source:
     """Open the file, and check the column options against it. They may list names with commas."""
-    elsewhere = getattr(arguments, "outcome", None)
-    target = getattr(arguments, "target", None)
+    target, elsewhere = getattr(arguments, "target", None), getattr(arguments, "outcome", None)
     source = open_source(
         arguments.data, text_format(arguments), arguments.sheet, None if elsewhere else target
     )
+    for path in filter(None, (arguments.output, getattr(arguments, "plot", None))):
+        check_destination(path, *source.files())
     for option in _COLUMN_OPTIONS:
         given = getattr(arguments, option, [])
         names = [name for item in given for name in ([item] if item in source.names else item.split(","))]
-        outside = (
-            [target] if elsewhere and option in ("categorical", "continuous") and target in names else []
-        )
-        setattr(
-            arguments,
-            option,
-            named_columns(source, option, [name for name in names if name not in outside]) + outside,
-        )
+        outside = {target} & set(names) if elsewhere and option in ("categorical", "continuous") else set()
+        inside = named_columns(source, option, [name for name in names if name not in outside])
+        setattr(arguments, option, [*inside, *outside])
     return source
 
 
 def load(source: Source, arguments: Namespace, model: Any = None, *, blanks: bool = True) -> Data:
     """The columns to model, in the model's order if there is one, and the outcome if the command has one."""
-    joined, outcome = None, []
-    if getattr(arguments, "outcome", None) is not None:
-        joined = read_outcome_file(source, arguments)
-    elif getattr(arguments, "target", None) is not None:
-        outcome = named_columns(source, "target", arguments.target)
-        outcome += [] if arguments.event is None else named_columns(source, "event", arguments.event)
-    for role, name in zip(("target", "event"), outcome, strict=False):
-        if name in arguments.drop + arguments.keep + arguments.fixed:
-            raise ValueError(f"The {role} {name!r} cannot be kept, dropped or fixed as well.")
-    # A second copy of the outcome would explain it all.
-    twins = [name for name in joined.values if name in source.names and source.named] if joined else []
-    used = [
-        name for name in [*outcome, *twins, *(joined.keys if joined else ())] if name not in arguments.keep
-    ]
-    names, _ = share_out(source, arguments.keep, arguments.drop + used)
-    if both := set(arguments.categorical) & set(arguments.continuous):
-        raise ValueError(f"`categorical` and `continuous` both name {min(both)!r}. Choose one.")
-    declared = dict.fromkeys(arguments.categorical, True) | dict.fromkeys(arguments.continuous, False)
-    marks = None if arguments.missing is None else True
+    joined = read_outcome_file(source, arguments) if getattr(arguments, "outcome", None) else None
+    outcome = [] if joined else _outcome_columns(source, arguments)
+    spent = joined.spent if joined else outcome
+    names, _ = share_out(source, arguments.keep, [*arguments.drop, *set(spent) - set(arguments.keep)])
+    declared, marks = declared_labels(arguments), None if arguments.missing is None else True
     wanted = {name: ColumnUse(declared.get(name), marks, blanks) for name in names}
     if model is not None:
         names = model_order(source, names, model)
         wanted = dict(zip(names, uses(model, blanks), strict=True))
-    wanted |= {name: ColumnUse(declared.get(name), True) for name in outcome}
+    wanted |= {name: outcome_use(declared.get(name)) for name in outcome}
     limit = None if joined or outcome else arguments.max_rows
     _check_size(source, len(names), limit, model is None)
 
-    subjects = [
-        name for name in source.names if name not in wanted and name != "FID" and is_named_as_identifier(name)
-    ]
+    subjects = [name for name in source.names if name not in wanted and is_named_as_identifier(name)]
     problems = source.settle(wanted, subjects, verbatim=True)
-    if of_outcome := [one for one in problems if one.column in outcome]:
-        raise ValueError(outcome_fault(ColumnError(source.label, of_outcome)))
+    refuse_outcome(source, [one for one in problems if one.column in outcome])
     unreadable = ColumnError(source.label, problems).unusable
     if problems and (model is not None or len(unreadable) == len(names)):
         raise ColumnError(source.label, problems, needed=True)
@@ -105,24 +85,34 @@ def load(source: Source, arguments: Namespace, model: Any = None, *, blanks: boo
         if problems:
             raise ColumnError(source.label, sorted(problems, key=lambda one: source.names.index(one.column)))
         warn_of_spellings(frame)
-    if subjects and (joined or outcome):
-        warn_of_repeats(take(batch, subjects))
 
     y = None
     if joined or outcome:
+        warn_of_repeats(as_frame(batch, subjects))
         y, *event = (column for _, column in (joined.values if joined else as_frame(batch, outcome)).items())
         y = (y, *event) if event else y.astype("category") if declared.get(arguments.target) else y
-    note = joined.note if joined else ""
-    if model is not None:
-        return Data(for_model(X, model), y, names, {}, note)
+    X, types = _typed(X, names, source, declared) if model is None else (for_model(X, model), {})
+    return Data(X, y, names, types, joined.note if joined else "")
+
+
+def _outcome_columns(source: Source, arguments: Namespace) -> list[str]:
+    columns = []
+    for role in ("target", "event"):
+        if (name := getattr(arguments, role, None)) is not None:
+            columns += named_columns(source, role, name)
+            if columns[-1] in arguments.drop + arguments.keep + arguments.fixed:
+                raise ValueError(f"The {role} {name!r} cannot be kept, dropped or fixed as well.")
+    return columns
+
+
+def _typed(X: Any, names: list[str], source: Source, declared: dict[str, bool]) -> tuple[Any, dict[Any, str]]:
+    """X with its measurements as floats, and the `types` to fit it with."""
     kinds = dict.fromkeys(getattr(source, "variants", ()), "ordinal")
     kinds |= {name: "categorical" if labels else "continuous" for name, labels in declared.items()}
-    types: dict[str | int, str] = {
-        j if is_array(X) else name: kinds[name] for j, name in enumerate(names) if name in kinds
-    }
+    types = {j if is_array(X) else name: kinds[name] for j, name in enumerate(names) if name in kinds}
     if measured := [name for name, kind in types.items() if kind == "continuous"]:
         X = X.astype(float if is_array(X) else dict.fromkeys(measured, float))
-    return Data(X, y, names, types, note)
+    return X, types
 
 
 def _check_size(source: Source, columns: int, limit: int | None, fitting: bool) -> None:

@@ -14,39 +14,32 @@ from ..data.columns import brief
 from ..files.columns import named_columns, take
 from ..files.formats import open_source
 from ..files.layout import MISSING, NUMBER, NoHeaderError, TextFormat, tidy
-from ..files.problems import ColumnError
+from ..files.problems import ColumnProblem
 from ..files.sources import ColumnUse, MemorySource, Source, is_array
-from .joining import Join, join_rows
+from .identifiers import Candidate, read_candidates
+from .joining import Join, by_position, join_on, join_rows
+from .screening import declared_labels
 
 _UNSPLIT = "\x1f"  # a delimiter that no line holds
+_SAME = 0.95  # of the rows, for a column of the table to be a copy of the outcome
 
 
 @dataclass(frozen=True)
 class JoinedOutcome:
     values: Any  # a data frame: the target, then any event, for each row of the table
-    keys: list[str]  # the table's columns that served to join
+    spent: list[str]  # the table's columns that served to join, or that repeat the outcome
     note: str
 
 
 def read_outcome_file(table: Source, arguments: Namespace) -> JoinedOutcome:
     table.settle({}, (), verbatim=True)
     source = _open(arguments, table.rows or 0)
-    wanted = [name for name in (arguments.target, arguments.event) if name is not None]
-    if len(source.names) == 1:
-        if arguments.event or arguments.id:
-            raise ValueError(
-                f"{source.label} has one column, so it cannot hold `event` or `id` too. Add that column."
-            )
-        if source.named and wanted:
-            named_columns(source, "target", wanted)
-        wanted = list(source.names)
+    source.settle({}, (), verbatim=True)
+    wanted = _named(source, arguments)
+    if arguments.id:
+        join = join_on(table, source, arguments.id)
     else:
-        wanted = [
-            named_columns(source, option, name)[0]
-            for option, name in (("target", arguments.target), ("event", arguments.event))
-            if name is not None
-        ]
-    join = join_rows(table, source, wanted, arguments.id)
+        join = by_position(table, source) if arguments.by_position else join_rows(table, source, wanted)
     if arguments.target is None and len(source.names) > 1:
         others = [name for name in source.names if name not in {*join.theirs, *wanted, *source.index}]
         if len(others) != 1:
@@ -55,19 +48,49 @@ def read_outcome_file(table: Source, arguments: Namespace) -> JoinedOutcome:
                 "`target`."
             )
         wanted = others + wanted
-    declared = dict.fromkeys(arguments.categorical, True) | dict.fromkeys(arguments.continuous, False)
-    if problems := source.settle({name: ColumnUse(declared.get(name), True) for name in wanted}, (), False):
-        raise ValueError(outcome_fault(ColumnError(source.label, problems)))
+    declared = declared_labels(arguments)
+    uses = {name: outcome_use(declared.get(name if source.named else arguments.target)) for name in wanted}
+    refuse_outcome(source, source.settle(uses, (), verbatim=False))
     values = as_frame(source.whole(), wanted).reindex(join.partners).reset_index(drop=True)
-    note = f"The outcome is {_described(source, wanted)}, {_how(join)}."
-    if hasattr(table, "variants") and (coded := values.iloc[:, 0].isin([-9])).any():
-        values, note = values.mask(coded, axis=0), f"{note} PLINK's code -9 marks {coded.sum()} as missing."
-    return JoinedOutcome(values, join.ours, note)
+    notes = [f"The outcome is {_described(source, wanted)}, {_how(join)}."]
+    if hasattr(table, "variants") and (first := values[wanted[0]]).dtype.kind in "iuf":
+        from ..files.plink import phenotypes
+
+        if coded := (known := phenotypes(first)).isna().sum() - first.isna().sum():
+            values[wanted[0]] = known
+            notes.append(f"PLINK's codes mark {coded:,} as missing.")
+    twins = [
+        one.name
+        for one in read_candidates(table, [name for name in wanted if name in table.names])
+        if one.name in values
+        and (one.text == Candidate(source, one.name, values[one.name], False).text)[join.partners >= 0].mean()
+        > _SAME
+    ]
+    notes += [f"The table's own copy of {name!r} is left out." for name in twins]
+    return JoinedOutcome(values, [name for name in join.ours if name in table.names] + twins, " ".join(notes))
 
 
-def outcome_fault(error: ColumnError) -> str:
-    remedy = "Correct the outcome, or name it in `categorical` if it holds classes."
-    return f"{error.label}: {error.problems[0].reason}. {remedy}"
+def outcome_use(labels: bool | None) -> ColumnUse:
+    """NA is missing in an outcome, unless the user declares labels and the file does not use it for gaps."""
+    return ColumnUse(labels, None if labels else True)
+
+
+def _named(source: Source, arguments: Namespace) -> list[str]:
+    """The outcome's columns, as far as the options or a lack of choice settle them."""
+    given = {role: name for role in ("target", "event") if (name := getattr(arguments, role)) is not None}
+    if len(source.names) > 1:
+        return [named_columns(source, role, name)[0] for role, name in given.items()]
+    if "event" in given:
+        raise ValueError(f"{source.label} has one column, so it cannot hold `event` too. Add that column.")
+    if source.named and given:
+        named_columns(source, "target", arguments.target)
+    return list(source.names)
+
+
+def refuse_outcome(source: Source, problems: list[ColumnProblem]) -> None:
+    if problems:
+        remedy = "Correct the outcome, or name it in `categorical` if it holds classes."
+        raise ValueError(f"{source.label}: {problems[0].reason}. {remedy}")
 
 
 def as_frame(batch: Any, names: list[str]) -> Any:
@@ -88,7 +111,10 @@ def _how(join: Join) -> str:
     if not join.ours:
         return "joined by position, since the files share no identifier"
     ours, theirs = (
-        " and ".join(repr(name) if name not in ("", "Unnamed: 0") else "row names" for name in side)
+        " and ".join(
+            repr(name) if name not in ("", "Unnamed: 0", "__index_level_0__") else "row names"
+            for name in side
+        )
         for side in (join.ours, join.theirs)
     )
     lone, unused = int((join.partners < 0).sum()), join.unused
@@ -112,7 +138,7 @@ def _open(arguments: Namespace, rows: int) -> Source:
 
     def opened(**options: Any) -> Any:
         layout = TextFormat(encoding=arguments.encoding, decimal=arguments.decimal, **options)
-        return open_source(path, layout, arguments.outcome_sheet, arguments.target)
+        return open_source(path, layout, arguments.outcome_sheet, arguments.target, "outcome_sheet")
 
     bare = opened(header=False, skip_rows=0)
     if not hasattr(bare, "layout"):
@@ -127,18 +153,20 @@ def _open(arguments: Namespace, rows: int) -> Source:
             if isinstance(error, NoHeaderError):
                 return bare
             raise
-    cells = [
-        tidy(fields[0]) for _, fields in opened(header=False, skip_rows=0, delimiter=_UNSPLIT).layout.rows()
-    ]
-    return opened(header=_has_header(cells, arguments.target, rows), skip_rows=0, delimiter=_UNSPLIT)
+    whole_lines = opened(header=False, skip_rows=0, delimiter=_UNSPLIT)
+    return opened(header=_has_header(whole_lines, arguments.target, rows), skip_rows=0, delimiter=_UNSPLIT)
 
 
-def _has_header(cells: list[str], target: str | None, rows: int) -> bool:
-    first, *rest = cells
-
-    def is_value(cell: str) -> bool:
-        return bool(re.fullmatch(f"{NUMBER}|{MISSING}|true|false", cell, re.IGNORECASE))
-
-    if is_value(first):
-        return first == "0" and len(rest) == rows  # as pandas heads a series that has no name
-    return first == target or all(map(is_value, rest)) or (first not in rest and len(cells) != rows)
+def _has_header(source: Any, target: str | None, rows: int) -> bool:
+    records = list(source.layout.rows())
+    first, *rest = (tidy(fields[0]) for _, fields in records)
+    if first != "0":
+        is_value = re.fullmatch(f"{NUMBER}|{MISSING}|true|false", first, re.IGNORECASE)
+        return first == target or not (is_value or first in rest)
+    # pandas heads a series that has no name with 0. Only the length can tell, empty lines included.
+    without, headed = (records[-1][0] <= count <= source.layout.last_line for count in (rows, rows + 1))
+    if without and headed and len(records) != rows:
+        raise ValueError(
+            f"{source.label} starts with 0, which may be a header or a value. Head it with a name."
+        )
+    return not without and (headed or len(rest) == rows)

@@ -64,14 +64,21 @@ def passing_command(error: Exception, arguments: Namespace, argv: Sequence[str])
     """The same command, with what it takes to get past the columns that the error lists."""
     if not isinstance(error, ColumnError) or not error.avoidable:
         return ""
-    option = "--keep" if arguments.command == "sample" else "--drop"
-    # A name that begins with a dash would be taken for an option.
-    dashed = [f"{option}={name}" for name in error.unusable if name.startswith("-")]
-    plain = [name for name in error.unusable if not name.startswith("-")]
-    added = [option] * bool(plain) + plain + dashed
+    kept = arguments.command == "sample" and arguments.output.suffix.lower() != ".npy"
+    options: dict[str, list[str]] = {}
+    for name, _, remedy in (one for one in error.problems if one.remedy != "hold"):
+        fixed = name in getattr(arguments, "fixed", ())
+        if fixed and remedy is None:
+            return ""
+        options.setdefault(f"--{remedy}" if fixed else "--keep" if kept else "--drop", []).append(name)
+    added = []
+    for option, names in options.items():
+        plain = [name for name in names if not name.startswith("-")]  # the others would pass for options
+        added += [option] * bool(plain) + plain + [f"{option}={name}" for name in names if name not in plain]
     if error.with_blanks:
         added += ["--missing", "hold" if arguments.command == "sample" else "auto"]
-    return shlex.join(["torchmetro", *argv, *added])
+    end = list(argv).index("--") if "--" in argv else len(argv)
+    return shlex.join(["torchmetro", *argv[:end], *added, *argv[end:]])
 
 
 def describe_error(error: Exception) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ..files.problems import ColumnProblem
 
 _IDENTIFIER = re.compile(
-    r"(?i:(^|[\W_])(id|uuid|eid|iid)$|^#?fid$|^(id|index|row)([\W_](no|nr|num\w*))?$)|[a-z]I[dD]$"
+    r"(?i:(^|[\W_])(id|uuid|eid|iid)$|^(id|index|row)([\W_](no|nr|num\w*))?$)|[a-z]I[dD]$"
 )
 _DATE = re.compile(r"(?i)(^|[\W_])(date|timestamp)$")
 _MOSTLY_REPEATED = 0.8
@@ -20,6 +21,13 @@ _MANY = 20
 
 def is_named_as_identifier(name: str) -> bool:
     return bool(_IDENTIFIER.search(name))
+
+
+def declared_labels(arguments: Namespace) -> dict[str, bool]:
+    """For each column whose type the user gave, whether it holds labels."""
+    if both := set(arguments.categorical) & set(arguments.continuous):
+        raise ValueError(f"`categorical` and `continuous` both name {min(both)!r}. Choose one.")
+    return dict.fromkeys(arguments.categorical, True) | dict.fromkeys(arguments.continuous, False)
 
 
 def screen(frame: Any, declared: set[str], blanks: bool) -> list[ColumnProblem]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Rewrap = Callable[[Any], Any]
+_UNINDEXED = "torchmetro: no index"
 
 
 def is_frame(table: Any) -> bool:
@@ -36,9 +37,10 @@ def unwrap(table: Any, name: str = "X") -> tuple[Any, Rewrap | None]:
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
     if library(table) == "polars" and hasattr(table, "columns"):
         arrow = table.to_arrow()
-        return arrow_to_frame(arrow), partial(_to_polars, table.schema, arrow.schema)
+        return _without_index(arrow_to_frame(arrow)), partial(_to_polars, table.schema, arrow.schema)
     if is_arrow(table):
-        return arrow_to_frame(table), partial(_to_arrow, type(table), table.schema)
+        frame, indexed = arrow_to_frame(table), (table.schema.pandas_metadata or {}).get("index_columns")
+        return frame if indexed else _without_index(frame), partial(_to_arrow, type(table), table.schema)
     if isinstance(table, Mapping):
         return _dict_to_frame(table, name), partial(_to_dict, table)
     if hasattr(table, "toarray"):
@@ -46,6 +48,16 @@ def unwrap(table: Any, name: str = "X") -> tuple[Any, Rewrap | None]:
     if isinstance(table, np.ma.MaskedArray) and np.ma.is_masked(table):
         return unmasked(table), _to_masked
     return np.asarray(table), None
+
+
+def has_index(table: Any) -> bool:
+    """Whether the user gave the rows an index, which an outcome's must then match."""
+    return is_frame(table) and not table.attrs.get(_UNINDEXED)
+
+
+def _without_index(frame: Any) -> Any:
+    frame.attrs[_UNINDEXED] = True
+    return frame
 
 
 def unmasked(array: np.ma.MaskedArray) -> np.ndarray:
@@ -118,10 +130,10 @@ def _dict_to_frame(columns: Mapping[Any, Any], name: str) -> Any:
             raise ValueError(
                 f"{name}[{key!r}] has shape {np.shape(one)}. Give each column one value for each row."
             )
-    frame = pd.DataFrame(arrays)
-    if arrays and len(frame) != len(arrays[first]):
+    indexes = [one.index for one in arrays.values() if isinstance(one, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
         raise ValueError(f"The series in {name} have different indexes. Join them into one data frame.")
-    return frame
+    return pd.DataFrame(arrays) if indexes else _without_index(pd.DataFrame(arrays))
 
 
 def _to_dict(like: Mapping[Any, Any], frame: Any) -> dict[Any, Any]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.noise import Noise
 from ..models.base import Model
+from ..models.engine import Rows
 from ..models.storage import register
 from ..models.support import Support
 from .fitter import FitProblem, Trial, clearly_above
@@ -127,16 +128,8 @@ class Warped(HiddenModel):
     def draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
         return self.warp(x, noise.uniform(len(self.warp.columns), torch.float64))[0]
 
-    def knockoffs_given(
-        self,
-        hidden: Tensor,
-        x: Tensor,
-        noise: Noise,
-        inner: Sequence[Draw],
-        held: Tensor,
-        still: Tensor | None,
-    ) -> Tensor:
-        moved = inner[0](hidden, noise, still)
+    def knockoffs_given(self, hidden: Tensor, rows: Rows, inner: Sequence[Draw], held: Tensor) -> Tensor:
+        x, moved = rows.x, inner[0](hidden, rows.noise, rows.still)
         return torch.where(moved == hidden, x, self._restore(moved.flatten(0, 1)).view_as(moved).to(x.dtype))
 
     def row_bytes(self) -> int:

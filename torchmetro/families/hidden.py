@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..data.noise import Noise
 from ..models.base import Model, on_device
-from ..models.engine import Engine, EngineRequest
+from ..models.engine import Engine, EngineRequest, Rows
 from ..proposals import decisions
 
 Draw = Callable[[Tensor, Noise, Tensor | None], Tensor]
@@ -39,19 +39,8 @@ class HiddenModel(Model):
         """A draw of the hidden variable of each row of the (n, p) x, given that row."""
         raise NotImplementedError
 
-    def knockoffs_given(
-        self,
-        hidden: Tensor,
-        x: Tensor,
-        noise: Noise,
-        inner: Sequence[Draw],
-        held: Tensor,
-        still: Tensor | None,
-    ) -> Tensor:
-        """(copies, n, p) knockoffs of x given `hidden`.
-
-        `inner` draws each inner model's, keeping the columns `held`. `still` is as in `Engine.draw`.
-        """
+    def knockoffs_given(self, hidden: Tensor, rows: Rows, inner: Sequence[Draw], held: Tensor) -> Tensor:
+        """(copies, n, p) knockoffs given `hidden`. `inner` draws each inner model's, keeping `held`."""
         raise NotImplementedError
 
     def row_bytes(self) -> int:
@@ -81,7 +70,7 @@ class HiddenEngine:
         hidden = self._model.draw_hidden(x, noise.child("hidden"))
         inner = [engine.draw for engine in self._inner]
         return self._model.knockoffs_given(
-            hidden, x, noise.child("given"), inner, self._held.to(x.device), still
+            hidden, Rows(x, noise.child("given"), still), inner, self._held.to(x.device)
         )
 
     def row_bytes(self, itemsize: int) -> int:

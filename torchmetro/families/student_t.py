@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.noise import Noise
 from ..models.base import Model
+from ..models.engine import Rows
 from ..models.storage import register
 from ..typing import NumbersLike
 from .fitter import FitProblem, MStep, Trial, log_likelihoods
@@ -102,20 +103,12 @@ class StudentT(HiddenModel):
         gamma = log_gamma((self.df + self.dimension) / 2, noise.uniform(GAMMA_UNIFORMS, torch.float64)).exp()
         return 2 * gamma / (self.df + squared_distance)
 
-    def knockoffs_given(
-        self,
-        hidden: Tensor,
-        x: Tensor,
-        noise: Noise,
-        inner: Sequence[Draw],
-        held: Tensor,
-        still: Tensor | None,
-    ) -> Tensor:
-        rows = x.double() if self._needs_double else x
-        mean, shrinkage = self.mean.to(rows), hidden.sqrt().to(rows)[:, None]
-        normal = (rows - mean).mul_(shrinkage).add_(mean)
-        move = inner[0](normal, noise, still) - normal
-        return torch.where(move == 0, x, (rows + move / shrinkage).to(x.dtype))
+    def knockoffs_given(self, hidden: Tensor, rows: Rows, inner: Sequence[Draw], held: Tensor) -> Tensor:
+        x = rows.x.double() if self._needs_double else rows.x
+        mean, shrinkage = self.mean.to(x), hidden.sqrt().to(x)[:, None]
+        normal = (x - mean).mul_(shrinkage).add_(mean)
+        move = inner[0](normal, rows.noise, rows.still) - normal
+        return torch.where(move == 0, rows.x, (x + move / shrinkage).to(rows.x.dtype))
 
     def row_bytes(self) -> int:
         return 8 * (5 * self.p + 4 * GAMMA_UNIFORMS)

@@ -24,9 +24,13 @@ _R_READERS = {(b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"): "get(load({})[1])", 
 
 
 def open_source(
-    source: Any, text_format: TextFormat | None = None, sheet: str | None = None, column: str | None = None
+    source: Any,
+    text_format: TextFormat | None = None,
+    sheet: str | None = None,
+    column: str | None = None,
+    option: str = "sheet",
 ) -> Source:
-    """`column`, which the table should have, helps to choose among a workbook's sheets."""
+    """`column`, which the table should have, helps to choose among a workbook's sheets, as `option` does."""
     if isinstance(source, Source):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -44,9 +48,9 @@ def open_source(
         from .text import TextSource
         from .workbook import SheetLayout
 
-        return TextSource(path, SheetLayout(path, options, sheet, column), options.decimal or ".")
+        return TextSource(path, SheetLayout(path, options, sheet, column, option), options.decimal or ".")
     if sheet is not None:
-        raise ValueError(f"`sheet` is for Excel workbooks, and {path} is not one. Leave it out.")
+        raise ValueError(f"`{option}` is for Excel workbooks, and {path} is not one. Leave it out.")
     if magic.startswith(b"\x93NUMPY") or suffix == ".npy":
         return NpySource(path)
     if magic.startswith(b"PAR1\x15") or suffix == ".parquet":

@@ -99,6 +99,7 @@ class TableLayout:
         self.titles = [line for line, _ in records[:start]]
         self._skip = records[start - 1][0] if start else skip
         self.named = options.header is not False
+        self.top = records[start][0] if self.named else self._skip  # the last line above the rows
         self._header = records[start][1] if self.named else None
         body = [fields for _, fields in records[start + self.named :]]
         if not self.named:
@@ -278,7 +279,8 @@ def _starts_with_row_names(names: list[str], body: list[list[str]]) -> bool:
 
 def _looks_like_data(names: list[str], body: list[list[str]]) -> bool:
     named = [name for name in names if name]
-    if len(named) > 2 and named == [str(j) for j in range(len(named))]:  # as pandas writes an array
+    counted = named == [str(j) for j in range(len(named))]
+    if counted and (len(named) > 2 or not names[0]):  # as pandas writes an array
         return False
     columns = list(zip(names, zip(*body[:50], strict=False), strict=False))
     numeric = [name for name, cells in columns if name and re.fullmatch(NUMBER, cells[0].strip())]

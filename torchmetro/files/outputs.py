@@ -174,7 +174,7 @@ class BedOutput(Output):
         texts = source.people_lines, [source.variants[name] for name in self._names]
         self._companions = dict(zip(companions(path), texts, strict=True))
         for companion in self._companions:
-            check_destination(companion, *companions(source.path))
+            check_destination(companion, *source.files())
 
     def store(self, part: Path, batch: Batch, first_row: int) -> None:
         from .plink import MISSING_CALL
@@ -207,7 +207,7 @@ class BedOutput(Output):
 def check_output(path: Path, source: Source) -> None:
     if output_format(path) == ".bed" and not hasattr(source, "variants"):
         raise ValueError(f"The output {path} needs a PLINK input, for its people and variants. Write .csv.")
-    check_destination(path, source.path)
+    check_destination(path, *source.files())
 
 
 def open_output(

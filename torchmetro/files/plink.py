@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ..data.checks import optional_library
@@ -42,7 +43,15 @@ class PlinkSource(FileSource):
         family, person, _, _, sex, phenotype = zip(
             *(line.split()[:6] for line in self.people_lines), strict=True
         )
-        self._people = [pa.array(family), pa.array(person), pa.array(sex), _phenotypes(phenotype)]
+        self._people = [
+            pa.array(family),
+            pa.array(person),
+            pa.array(sex),
+            pa.array(phenotypes(pd.Series(phenotype))),
+        ]
+
+    def files(self) -> list[Path]:
+        return [self.path, *companions(self.path)]
 
     def checksums(self) -> list[Callable[[], int]]:
         text = "".join([*self.people_lines, *self.variants.values()])
@@ -101,11 +110,7 @@ def _variant_names(lines: list[str]) -> list[str]:
     return names
 
 
-def _phenotypes(cells: tuple[str, ...]) -> pa.Array:
-    """Among controls (1) and cases (2), 0 is missing too."""
-    import pandas as pd
-
-    values = pd.to_numeric(pd.Series(cells), errors="coerce").replace(MISSING_PHENOTYPE, np.nan)
-    return pa.array(
-        values.replace(0, np.nan) if set(values.dropna()) <= {0, 1, 2} and values.max() != 1 else values
-    )
+def phenotypes(cells: pd.Series) -> pd.Series:
+    """As numbers, less PLINK's codes for a missing one: -9, and 0 beside controls (1) and cases (2)."""
+    values = pd.to_numeric(cells, errors="coerce").astype(float).replace(MISSING_PHENOTYPE, np.nan)
+    return values.replace(0, np.nan) if set(values.dropna()) in ({0}, {0, 1, 2}) else values

@@ -38,6 +38,7 @@ class Source:
     rows: int | None = None  # known after `settle`, unless the rows can be read only once
     named = True  # false if the names are just positions
     delimiter: str | None = None
+    row_range: tuple[str, range] | None = None  # the name and values of an index that is no column
 
     def __init__(self, label: str, names: Iterable[object]) -> None:
         self.label, self.names = label, [str(name) for name in names]
@@ -53,6 +54,13 @@ class Source:
 
         `verbatim` leaves kept columns as text. A column with a problem other than blanks cannot be read.
         """
+        return []
+
+    def files(self) -> list[Path]:
+        """All that it reads, and no output may replace."""
+        return [self.path] if self.path else []
+
+    def text_columns(self) -> list[str]:
         return []
 
     def reading(self) -> list[object]:
@@ -171,6 +179,15 @@ class ParquetSource(FileSource):
         schema = self._metadata.schema.to_arrow_schema()
         super().__init__(path, schema.names)
         self.rows, self.index = self._metadata.num_rows, _index_columns(schema)
+        for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+            if (
+                isinstance(index, dict)
+                and len(rows := range(index["start"], index["stop"], index["step"])) == self.rows
+            ):
+                self.row_range = index["name"] or "", rows
+
+    def text_columns(self) -> list[str]:
+        return [one.name for one in self._metadata.schema.to_arrow_schema() if "string" in str(one.type)]
 
     def _pieces(self, needed: Callable[[int, int], bool]) -> Iterator[Piece]:
         import pyarrow as pa

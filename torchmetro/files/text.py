@@ -75,6 +75,13 @@ class TextSource(FileSource):
                     self._readers[j] = partial(_convert, pa.string() if verbatim else kind, decimal)
         return problems
 
+    def text_columns(self) -> list[str]:
+        return [
+            name
+            for j, name in enumerate(self.names)
+            if all(self._survey.plain_type(j, mark, gaps=True) is None for mark in ".,")
+        ]
+
     def reading(self) -> list[object]:
         return [self.delimiter, self._decimal, self.layout.encoding]
 

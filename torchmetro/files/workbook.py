@@ -25,10 +25,12 @@ class _RefusalError(ValueError):
 
 
 class SheetLayout(TableLayout):
-    def __init__(self, path: Path, options: TextFormat, sheet: str | None, column: str | None) -> None:
+    def __init__(
+        self, path: Path, options: TextFormat, sheet: str | None, column: str | None, option: str
+    ) -> None:
         """With no `sheet`, it is the one that names `column`, or else the largest."""
         openpyxl = optional_library("openpyxl", "Excel workbooks", "excel")
-        self._path = path
+        self._path, self._option = path, option
         with _explaining_damage(path), open(path, "rb") as stream:
             expanded = sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist())
             if expanded > min(_MOST_BYTES, _SMALL + _MOST_RATIO * path.stat().st_size):
@@ -58,7 +60,7 @@ class SheetLayout(TableLayout):
                 if name.strip().casefold() == wanted.strip().casefold():
                     return name
             raise _RefusalError(
-                f"{self._path} has no sheet {wanted!r}. Give `sheet` one of {brief(list(sheets))}."
+                f"{self._path} has no sheet {wanted!r}. Give `{self._option}` one of {brief(list(sheets))}."
             )
         sizes = {name: (one.max_row or 0) * (one.max_column or 0) for name, one in sheets.items()}
         heads = {name: list(islice(self._read(one), _HEAD_ROWS)) for name, one in sheets.items()}
@@ -71,7 +73,10 @@ class SheetLayout(TableLayout):
         chosen = max(naming or filled, key=sizes.__getitem__)
         if others := [name for name in filled if name != chosen]:
             say = log.info if len(naming) == 1 else log.warning
-            say(f"{self._path}: reading sheet {chosen!r}, not {brief(others)}. Choose another with `sheet`.")
+            say(
+                f"{self._path}: reading sheet {chosen!r}, not {brief(others)}. Choose another with "
+                f"`{self._option}`."
+            )
         return chosen
 
     def _read(self, sheet: Any) -> Iterator[Record]:

@@ -11,6 +11,17 @@ from torch import Tensor
 from ..data.noise import Noise
 
 
+class Rows(NamedTuple):
+    """The arguments of `Engine.draw`."""
+
+    x: Tensor
+    noise: Noise
+    still: Tensor | None
+
+    def take(self, rows: Tensor | slice) -> Rows:
+        return Rows(self.x[rows], self.noise.take(rows), None if self.still is None else self.still[rows])
+
+
 class Engine(Protocol):
     """Draws knockoffs for blocks of rows that `Metro` has checked. It must survive pickling."""
 

@@ -1,21 +1,47 @@
 """Holding: given its neighbours a blank says nothing of the rest of its row, so the rest may move."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.tables import Table
+from ..data.tables import Table, refuse_blanks
 from ..models.base import Model
 from ..models.support import some_value
 
 MOST_ROWS_COPIED = 0.5  # beyond this share, holding leaves too little to be of use
-_SEARCH_ROUNDS = 200
+_FEWEST_TO_WARN, _SEARCH_ROUNDS = 20, 200
 
 
 def unmodelled(model: Model) -> Tensor:
     """The mask of columns that `fit` left out for being almost all blank. They are only ever copied."""
     types = model.fit_report.types if model.fit_report else [""] * model.p
     return torch.from_numpy(np.array(types) == "blank")
+
+
+def find_blanks(model: Model, table: Table, allowed: bool, first_row: int) -> Tensor:
+    """The mask of the blanks, and of every cell in an unmodelled column."""
+    ignored = unmodelled(model).to(table.values.device)
+    if not allowed:
+        remedy = "To keep blanks blank pass `missing='hold'`. Filling them in would make false discoveries."
+        refuse_blanks(replace(table, values=table.values.masked_fill(ignored, 0)), remedy, "X", first_row)
+    return table.values.isnan() | ignored
+
+
+def fill_for_holding(model: Model, table: Table, blank: Tensor, still: Tensor, first_row: int) -> Table:
+    """The table with possible values in its blanks. No knockoff outside `still` depends on which."""
+    copied = still.all(1, keepdim=True)
+    if len(copied) >= _FEWEST_TO_WARN and copied.float().mean() > MOST_ROWS_COPIED:
+        warnings.warn(
+            "Most rows are copied whole, since under this model a blank is tied to every other column. Fit "
+            "one with `family='network'`, or leave the blanks to select.",
+            stacklevel=4,
+        )
+    blank = blank | copied  # such a row needs no stand-ins that suit its other cells
+    filled = replace(table, values=with_stand_ins(model, table.values, blank))
+    return replace(table, values=made_possible(model, filled, blank, first_row))
 
 
 def held_around(model: Model, blank: Tensor, groups: np.ndarray, fixed: np.ndarray) -> Tensor:

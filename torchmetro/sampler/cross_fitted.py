@@ -11,9 +11,8 @@ from torch import Tensor
 
 from ..data.noise import Noise, generator
 from ..models.base import Model
-from ..models.engine import Engine
+from ..models.engine import Engine, Rows
 from .blanks import held_around, unmodelled
-from .engine import Rows
 from .metro import Metro
 
 

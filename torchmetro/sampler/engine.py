@@ -4,7 +4,7 @@ import copy
 import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.noise import Draws, Noise
 from ..data.tables import describe_column
+from ..models.engine import Rows
 from ..proposals.base import Kernel
 from .algebra import REACH, Algebra, Logarithms, Weights
 from .fusion import Fuser
@@ -42,17 +43,6 @@ class _Placed:
     terms: list[Terms]
     stages: dict[int, list[Stage]] = field(default_factory=dict)
     fuser: Fuser = field(default_factory=Fuser)
-
-
-class Rows(NamedTuple):
-    """The arguments of `Engine.draw`."""
-
-    x: Tensor
-    noise: Noise
-    still: Tensor | None
-
-    def take(self, rows: Tensor | slice) -> "Rows":
-        return Rows(self.x[rows], self.noise.take(rows), None if self.still is None else self.still[rows])
 
 
 class SweepEngine:

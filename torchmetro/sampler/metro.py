@@ -16,20 +16,19 @@ from ..data.checks import whole_number
 from ..data.columns import fixed_positions, group_labels, group_numbers
 from ..data.noise import Noise, resolve_seed
 from ..data.progress import progress_bar
-from ..data.tables import Table, has_blanks, read_table, refuse_blanks
+from ..data.tables import Table, has_blanks, read_table
 from ..models.base import Model, on_device
-from ..models.engine import Engine, EngineRequest
+from ..models.engine import Engine, EngineRequest, Rows
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
 from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, TableLike
-from .blanks import MOST_ROWS_COPIED, held_around, made_possible, unmodelled, with_stand_ins
-from .engine import Rows, SweepEngine, even_blocks
+from .blanks import fill_for_holding, find_blanks, held_around, unmodelled
+from .engine import SweepEngine, even_blocks
 from .layout import lay_out
 from .validation import check_rows
 
 # On a CPU a block is also kept to about this many table cells, some seconds' work, so that progress shows.
 _CELLS_PER_UPDATE = 2**30
-_FEWEST_TO_WARN = 20  # rows
 
 
 class Metro:
@@ -226,39 +225,13 @@ class Metro:
         if missing not in ("hold", "refuse"):
             raise ValueError(f"missing must be 'hold' or 'refuse', not {missing!r}. `select` has other ways.")
         table = read_table(X, self.model.schema, first_row=first_row, blanks=True)
-        positions, values, ignored = (
-            torch.arange(first_row, first_row + len(table.values)),
-            table.values,
-            unmodelled(self.model),
-        )
-        if not has_blanks(values) and not ignored.any():
+        values, positions = table.values, torch.arange(first_row, first_row + len(table.values))
+        if not has_blanks(values) and not unmodelled(self.model).any():
             return table, self._draw_table(table, positions, seed, copies)
-        if missing == "refuse":
-            remedy = (
-                "To keep blanks blank pass `missing='hold'`. Filling them in would make false discoveries."
-            )
-            refuse_blanks(
-                replace(table, values=values.masked_fill(ignored.to(values.device), 0)),
-                remedy,
-                "X",
-                first_row,
-            )
         self.model.refresh()
-        blank = values.isnan() | ignored.to(values.device)
+        blank = find_blanks(self.model, table, missing == "hold", first_row)
         still = self._held(values, blank.cpu(), positions).to(values.device)
-        copied = still.all(1, keepdim=True)
-        if (
-            len(values) >= _FEWEST_TO_WARN
-            and (copied & blank.any(1, keepdim=True)).float().mean() > MOST_ROWS_COPIED
-        ):
-            warnings.warn(
-                "Most rows are copied whole, since under this model a blank is tied to every other column. "
-                "Fit one with `family='network'`, or leave the blanks to select.",
-                stacklevel=3,
-            )
-        blank |= copied  # such a row needs no stand-ins that suit its other cells
-        filled = replace(table, values=with_stand_ins(self.model, values, blank))
-        filled = replace(table, values=made_possible(self.model, filled, blank, first_row))
+        filled = fill_for_holding(self.model, table, blank, still, first_row)
         return table, torch.where(still, values, self._draw_table(filled, positions, seed, copies, still))
 
     def _draw_table(

@@ -10,7 +10,7 @@ _FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS, _LAGS = 30, 3_000, 200, 10
 _SURE = 5.0  # standard errors
 _ALIKE = 0.5  # a mean correlation between consecutive rows that is alarming whatever y is
 _INFLATION = 0.25  # of the variance of a column's correlation with y
-_MOST_KEYS, _MOST_RUNS, _WAVES = 3, 50, 7  # of the trends that sorting explains
+_MOST_KEYS, _MOST_RUNS, _WAVES = 4, 20, 7  # of the trends that sorting explains
 _TWINNED, _FAR, _MOST_DISTANCES = 0.6, 25, 2**24
 
 
@@ -19,11 +19,7 @@ def dependence_warnings(values: Tensor, outcome: Outcome | None) -> list[str]:
     if len(values) < _FEWEST_ROWS:
         return []
     z = _scores(values[:, :: 1 + values.shape[1] // _MOST_COLUMNS].cpu().double().numpy())
-    y = (
-        None
-        if outcome is None
-        else _scores((outcome.indicators() if outcome.classes else outcome.values).numpy())
-    )
+    y = None if outcome is None else _scores(outcome.values.double().reshape(len(values), -1).numpy())
     if not z.shape[1]:
         return []
     if (alike := _serial_correlation(z, y, values)) is not None:
@@ -49,24 +45,36 @@ def _scores(columns: np.ndarray) -> np.ndarray:
 
 def _serial_correlation(z: np.ndarray, y: np.ndarray | None, values: Tensor) -> float | None:
     """The mean correlation of consecutive rows, if it is large or y shares it. Sorting does not count."""
-    n, steps = len(z), values[:: 1 + len(values) // _MOST_ROWS].double().diff(dim=0)
-    monotone = ((steps >= 0).all(0) | (steps <= 0).all(0)) & steps.any(0)
-    keys = [*values[:, monotone][:, :_MOST_KEYS].T.cpu().double().numpy(), *(() if y is None else y.T)]
-    trends = [np.ones((1, n))]
-    for key in keys:
-        runs = np.r_[0, np.cumsum(key[1:] != key[:-1])]
-        if runs[-1] + 1 == len(np.unique(key)):  # each value in one run
-            if runs[-1] < min(_MOST_RUNS, n // 5):
-                trends.append(runs == np.arange(runs[-1])[:, None])
-            elif (np.diff(key) >= 0).all() or (np.diff(key) <= 0).all():
-                trends.append(np.cos(np.outer(range(1, _WAVES), np.linspace(0, np.pi, n))))
-    basis = np.concatenate(trends).T
+    n, basis = len(z), _trends(values, y)
     residuals = z - basis @ np.linalg.lstsq(basis, z, rcond=None)[0]
     of_x = _autocorrelations(residuals).mean(1)
     if of_x[0] < _SURE * np.sqrt(np.square(residuals.T @ residuals).mean() / n**3):
         return None
     shared = 0 if y is None or not y.shape[1] else (of_x @ _autocorrelations(y)).max()
     return float(of_x[0]) if of_x[0] > _ALIKE or 2 * shared > _INFLATION else None
+
+
+def _trends(values: Tensor, y: np.ndarray | None) -> np.ndarray:
+    """(n, trends): smooth functions of whatever the rows are sorted by, alone or within a few groups."""
+    n, some = len(values), values[:: 1 + len(values) // _MOST_ROWS].cpu().double().numpy()
+    steps, few = np.diff(some, axis=0), min(_MOST_RUNS, len(some) // 20)
+    rises, falls = (steps > 0).sum(0), (steps < 0).sum(0)
+    ordered = np.flatnonzero((np.minimum(rises, falls) <= few) & (rises + falls > 0))
+    ordered = ordered[np.argsort(-(rises + falls)[ordered], kind="stable")][:_MOST_KEYS]
+    keys = _scores(values[:, ordered.tolist()].cpu().double().numpy())
+    waves = np.cos(np.outer(np.linspace(0, np.pi, n), range(_WAVES)))
+    # With no y, the rows may be sorted by something that is not in view.
+    trends = [waves if y is None else waves[:, :1]]
+    for key in (keys if y is None else np.hstack([keys, y[:, :_MOST_KEYS]])).T:
+        steps = np.diff(key)
+        breaks = steps != 0 if (steps != 0).sum() <= few else min(steps > 0, steps < 0, key=np.sum)
+        if breaks.sum() <= few:
+            runs = np.r_[0, breaks.cumsum()]
+            trends += [
+                runs[:, None] == np.arange(runs[-1]),
+                np.cos(np.outer(key + 3**0.5, range(1, _WAVES)) * np.pi / 12**0.5),
+            ]
+    return np.hstack(trends)
 
 
 def _autocorrelations(z: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..data.columns import fixed_positions, group_labels
@@ -26,18 +27,18 @@ def fitted_sampler(X: Any, choice: Comparison | None = None, **options: Any) -> 
     choice = choice or choose(X)
     model, rows = choice.model(), read_table(X, blanks=True).values
     folds = torch.randperm(len(rows), generator=generator(0, "folds")) % _FOLDS
-    models = [choice.model((folds == 0).numpy())] if _FEWEST_ROWS <= len(rows) == choice.rows_fitted else []
-    unseen = choice.filled_rows[(folds == 0).numpy()]
-    if (
-        models
-        and (log_likelihoods(model, unseen) - log_likelihoods(models[0], unseen)).mean() > _MEMORY * model.p
-    ):
-        models += [choice.model((folds == fold).numpy()) for fold in range(1, _FOLDS)]
+    models = [choice.model(folds.numpy() == 0)] if _FEWEST_ROWS <= len(rows) == choice.rows_fitted else []
+    if models and _has_memorised(model, models[0], choice.filled_rows[folds.numpy() == 0]):
+        models += [choice.model(folds.numpy() == fold) for fold in range(1, _FOLDS)]
         sampler: Metro = CrossFitted(model, models, rows, folds, **options)
     else:
         sampler = Metro(model, **options)
     sampler.is_default = True
     return sampler
+
+
+def _has_memorised(model: Model, without: Model, rows: np.ndarray) -> bool:
+    return (log_likelihoods(model, rows) - log_likelihoods(without, rows)).mean() > _MEMORY * model.p
 
 
 def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None) -> Any:

@@ -42,7 +42,8 @@ class MissingReport:
         treatment: "hold", "draw" or "drop"; None if no cell needed one.
         rows_dropped: For having a blank.
         rows_without_outcome: They served the model of X, but not the statistic.
-        columns_left_out: For being almost all blank. They are neither selected nor adjusted for.
+        columns_left_out: For being almost all blank, here or where the model was fitted. They are neither
+            selected nor adjusted for.
     """
 
     cells: int = 0

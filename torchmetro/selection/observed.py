@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.containers import library, take_rows, unmasked, unwrap
+from ..data.containers import arrow_to_frame, library, take_rows, unmasked, unwrap
 from .outcome import check_pairing, is_pair, record_fields
 
 
@@ -42,12 +42,18 @@ def _native(y: Any) -> Any:
     """Arrow and polars have no index, so their rows pair with X's by position."""
     if isinstance(y, np.ma.MaskedArray):
         return unmasked(y) if np.ma.getmaskarray(y).dtype == bool and np.ma.is_masked(y) else y.data
+    if hasattr(y, "toarray"):
+        return y.toarray()
     if library(y) not in ("polars", "pyarrow"):
         return y
     if len(getattr(y, "shape", ())) == 2:
-        return unwrap(y, "y")[0].astype("float64", errors="ignore").to_numpy()
-    values = y.to_pandas()
-    return values.array if hasattr(values, "cat") else values.to_numpy()
+        frame, _ = unwrap(y, "y")
+    else:
+        frame = arrow_to_frame({"y": y.to_arrow() if library(y) == "polars" else y})
+    if frame.shape[1] > 1 or all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame.to_numpy(float, na_value=np.nan).squeeze()
+    column = frame.iloc[:, 0]
+    return column.array if hasattr(column, "cat") else column.to_numpy()
 
 
 def _gaps(values: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.containers import is_frame, unmasked
+from ..data.containers import has_index, is_frame, unmasked
 from ..typing import Task
 
 # Whole numbers may be class codes when there are few of them and none is rare, as the tail of a count is.
@@ -64,12 +64,12 @@ def check_pairing(y: Any, X: Any) -> Any:
     if isinstance(y, list | tuple) and np.asarray(values).dtype.kind == "U":
         values = np.array(y, object)  # or NaN among labels would become one
     if values.ndim == 0:
-        raise ValueError(f"y must hold one outcome for each row of X, not {y!r}. Pass the column itself.")
+        raise ValueError(f"y must hold one outcome for each row of X, not {y!r:.40}. Pass the column itself.")
     if len(values) != len(X):
         raise ValueError(
             f"y has {len(values)} entries but X has {len(X)} rows. Give one outcome for each row."
         )
-    if is_frame(X) and _is_labelled(y) and not X.index.equals(y.index):
+    if has_index(X) and _is_labelled(y) and not X.index.equals(y.index):
         raise ValueError(
             "y's index differs from X's, so their rows may not match. Pass y.loc[X.index] to align them, "
             "or y.to_numpy() to pair them by position."

@@ -91,7 +91,7 @@ def select(
     scorer, table, missing = as_statistic(statistic), read_table(X, blanks=True), check_missing(missing)
     if len(table.values) < 2:
         raise ValueError(f"X has {len(table.values)} row(s). At least 2 are needed.")
-    data = Sample(table, y, missing)
+    data = Sample(table, y, missing, sampler)
     X, names = data.X, table.names
     task = scorer.check(table.source, data.checked_y, check_task(task))
     _refuse_outcome_among_columns(table, y)
@@ -169,5 +169,10 @@ def _warnings(X: Any, Xk: Any, units: np.ndarray, grouped: bool) -> tuple[str, .
 
 
 def _refuse_outcome_among_columns(table: Table, y: Any) -> None:
-    if table.schema.names and getattr(y, "name", None) in table.names and y.equals(table.source[y.name]):
+    name = getattr(y, "name", None)
+    if (
+        table.schema.names
+        and name in table.names
+        and np.array_equal(np.asarray(y), np.asarray(table.source[name]))
+    ):
         raise ValueError(f"y is also column {y.name!r} of X. Pass X.drop(columns={y.name!r}).")

@@ -9,6 +9,8 @@ from torch import Tensor
 from ..data.containers import is_frame, take_rows
 from ..data.tables import Table, has_blanks, refuse_blanks
 from ..fitting.imputation import nearly_blank
+from ..sampler import Metro
+from ..sampler.blanks import unmodelled
 from ..typing import Missing, Task
 from .missing import Blanks, KnownOutcome, MissingReport, complete_rows
 from .observed import observed_outcome
@@ -18,19 +20,18 @@ from .outcome import read_outcome
 class Sample:
     """`X` has the rows to model, and `y` belongs to those of them that have an outcome."""
 
-    def __init__(self, table: Table, y: Any, missing: Missing) -> None:
+    def __init__(self, table: Table, y: Any, missing: Missing, sampler: Any) -> None:
         n, self._table, self._cells = len(table.values), table, 0
         self._kept, self.left_out = np.arange(n), np.empty(0, int)
-        # A table of another library has no index for y's to differ from.
-        self._observed = observed_outcome(
-            y.array if table.rewrap and hasattr(y, "array") else y, table.source
-        )
+        self._observed = observed_outcome(y, table.source)
         if has_blanks(table.values):
             if missing == "refuse":
                 refuse_blanks(table, "Leave `missing` out to accept blanks.")
             blank = table.values.isnan().cpu().numpy()
             self._cells, self.left_out = int(blank.sum()), np.flatnonzero(nearly_blank(blank))
             self._kept = complete_rows(table) if missing == "drop" else self._kept
+        if isinstance(sampler, Metro) and sampler.model.p == table.values.shape[1]:
+            self.left_out = np.union1d(self.left_out, np.flatnonzero(unmodelled(sampler.model)))
         self._known = np.flatnonzero(self._observed.known[self._kept])
         if len(self._known) < 2:
             raise ValueError(

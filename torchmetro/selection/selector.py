@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..data.containers import is_frame, unwrap
 from ..typing import (
+    AnyTable,
     ColumnsLike,
     GroupsLike,
     Missing,
@@ -80,6 +82,10 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
             seed = int(seed.randint(2**31))
         self.selection_ = select(X, y, seed=seed, **options)
         return self
+
+    def transform(self, X: TableLike) -> AnyTable:
+        """Return the kept columns of `X`. A dict counts as a data frame, and a masked entry becomes NaN."""
+        return super().transform(unwrap(X)[0] if isinstance(X, Mapping | np.ma.MaskedArray) else X)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...data.noise import Noise
 from ...models.base import Model
-from ...models.engine import Engine, EngineRequest
+from ...models.engine import Engine, EngineRequest, Rows
 from ...models.storage import register
 from ...models.support import Finite
 from ...typing import NumbersLike
@@ -119,15 +119,8 @@ class HiddenMarkov(HiddenModel):
         beliefs = [belief for belief, _ in self._filter(x)]
         return torch.stack(draw_backward(beliefs, self.transitions, noise.uniform(self.p, torch.float64)), 1)
 
-    def knockoffs_given(
-        self,
-        hidden: Tensor,
-        x: Tensor,
-        noise: Noise,
-        inner: Sequence[Draw],
-        held: Tensor,
-        still: Tensor | None,
-    ) -> Tensor:
+    def knockoffs_given(self, hidden: Tensor, rows: Rows, inner: Sequence[Draw], held: Tensor) -> Tensor:
+        x, noise, _ = rows
         paths = inner[0](hidden.to(x.dtype), noise.child("path"), None)
         return self.emit_into(x.repeat(len(paths), 1, 1), paths, (~held).nonzero()[:, 0], noise)
 
