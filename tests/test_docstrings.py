@@ -21,7 +21,7 @@ HOOKS = """
     as_floats assign bind check contrast covariance_entries deviations draw_hidden evaluate extra_repr
     factorise from_json from_saved graph_edges inner_models knockoffs_given lattice_size log_normaliser
     make_engine pilot row_bytes run_chains saved_arguments simulate terms to_json tuning_scales
-    unchecked_log_prob whiten refresh forget_simulations codes compare emit emit_into scores
+    unchecked_log_prob whiten refresh forget_simulations codes compare emit emit_into scores neighbours
 """
 
 

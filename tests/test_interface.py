@@ -48,7 +48,7 @@ def breaks(released, current):
 def test_every_released_name_parameter_and_flag_is_kept(path):
     released = json.loads(path.read_text())
     # Left out, the flag means the library's default statistic, which is free to improve.
-    released["torchmetro select --statistic"]["default"] = None
+    released["torchmetro select --statistic"]["default"] = "None"
     assert breaks(released, {**interface.names(), **interface.flags()}) == []
 
 

@@ -102,7 +102,7 @@ def test_bad_input():
     X = chain(0.5, 20)
     for arguments, message in [
         ({"Xk": X[1:]}, "shape"),
-        ({"Xk": X / 0}, "Xk has a missing"),
+        ({"Xk": X / 0}, "Xk has an infinite"),
         ({"X": X[:1], "Xk": X[:1]}, "At least 2"),
         ({"level": 0.001}, "2000 or more"),
         ({"groups": [0]}, "groups"),

@@ -112,5 +112,5 @@ def test_tiny_tables(family, shape):
 
 @pytest.mark.parametrize(("family", "other"), [("hmm", "student_t"), ("student_t", "hmm")])
 def test_a_family_refuses_columns_of_another_kind(family, other):
-    with pytest.raises(ValueError, match=f"family='{family}' needs"):
+    with pytest.raises(ValueError, match=f"family='{family}'` needs"):
         fit(frame(other), family=family)

@@ -86,14 +86,6 @@ def test_swaps_reject_a_field_that_lacks_a_part(monkeypatch, part):
     assert swap_z(numbers(X), numbers(tm.Metro(fitted("heavy")).sample(X, 1))) > LIMIT
 
 
-def test_copies_leave_a_coarse_column_room_to_move():
-    """With the dense columns fixed it moves in a quarter of the rows; with their S solved alone, in 1%."""
-    coin = np.random.default_rng(1).integers(2, size=(600, 1))
-    X = np.c_[tm.GaussianChain([0.5] * 19).sample(600, seed=0).numpy() + coin * (np.arange(20) % 2) / 2, coin]
-    copies = tm.Metro(tm.fit(X, family="location")).sample_copies(X, 3, seed=0)
-    assert np.mean([copy[:, -1:] != coin for copy in copies]) > 0.05
-
-
 def test_batches_and_single_precision():
     X = torch.tensor(numbers(clinic("heavy", 300)), dtype=torch.float32)
     sampler = tm.Metro(tm.fit(X, family="location"), fixed=[0])

@@ -113,7 +113,7 @@ def test_types_overrule_the_values():
 @pytest.mark.parametrize("drop_first", [False, True])
 def test_one_hot_blocks_are_noticed(drop_first):
     X = pd.get_dummies(awkward(200)[["z", "word"]], drop_first=drop_first)
-    with pytest.warns(UserWarning, match=r"one-hot.*'word_z'.*categorical column.*groups="):
+    with pytest.warns(UserWarning, match=r"one-hot.*'word_z'.*categorical column.*`groups`"):
         tm.fit(X, 0)
     if not drop_first:
         with pytest.warns(UserWarning, match="column 1 to column 3"):
@@ -123,7 +123,8 @@ def test_one_hot_blocks_are_noticed(drop_first):
 @pytest.mark.parametrize(
     ("X", "options", "message"),
     [
-        (pd.DataFrame({"a": [1, np.nan], "b": 0, "c": ["x", None]}), {}, "missing.*'a'.*'c'"),
+        (pd.DataFrame({"a": [1, np.inf], "b": 0, "c": [-np.inf, 1]}), {}, "infinite.*'a'.*'c'"),
+        (np.full((3, 2), np.nan), {}, "almost all blank"),
         (pd.DataFrame({"id": [f"r{i}" for i in range(30)]}), {}, "'id'.*identifier"),
         (pd.DataFrame({"zip": [f"z{i // 2}" for i in range(2_200)]}), {}, "'zip' has 1,100 categories"),
         (np.zeros((2, 50_001)), {}, "50,001 columns and the limit is 50,000"),
@@ -131,9 +132,9 @@ def test_one_hot_blocks_are_noticed(drop_first):
         (np.array([[1e200], [0]]), {}, "column 0.*rescale"),
         (np.zeros(5), {}, "shape"),
         (awkward(30), {"max_width": -1}, "max_width"),
-        (awkward(30), {"family": "forest"}, "family must be one of"),
+        (awkward(30), {"family": "forest"}, "`family` must be one of"),
         (awkward(30), {"family": "gaussian"}, "needs continuous columns.*'rare' is categorical"),
-        (awkward(30), {"family": "gaussian", "max_width": 2}, "takes no max_width"),
+        (awkward(30), {"family": "gaussian", "max_width": 2}, "takes no `max_width`"),
         (awkward(30), {"types": {"nope": "count"}}, "types names 'nope'"),
         (awkward(30), {"types": {"z": "number"}}, "'number' for column 'z'"),
         (awkward(30), {"types": {"z": "count"}}, "'z' a count.*fractions"),

@@ -46,7 +46,7 @@ def test_mac_refuses_bad_input():
         ((x, xk[1:]), "399"),
         ((x, xk[:, 1:]), "4 columns"),
         ((x[:1], xk[:1]), "two or more"),
-        ((x, xk * np.nan), "Xk has a missing"),
+        ((x, xk + np.inf), "Xk has an infinite"),
         ((0 * x, xk), "constant"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -36,7 +36,7 @@ def precision_on(graph):
     links.data = rng.normal(size=links.nnz)
     links = links + links.T
     scale = sp.diags(rng.uniform(0.1, 10, len(graph)))
-    return sp.csr_array(scale @ (links + sp.diags(1.1 * abs(links).sum(1) + 0.01)) @ scale)
+    return sp.csr_array(scale @ (links + sp.diags(1.1 * np.ravel(abs(links).sum(1)) + 0.01)) @ scale)
 
 
 def least_slack(covariance, s):

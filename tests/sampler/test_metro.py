@@ -139,7 +139,7 @@ def test_the_default_suits_each_variable_and_the_room_it_has():
 
 def test_a_wide_graph_is_cut_with_one_warning():
     model = tm.Ising.grid((12, 12), 0.2)
-    with pytest.warns(UserWarning, match=r"cut to width \d+, which holds [\d.]+% .* max_width") as caught:
+    with pytest.warns(UserWarning, match=r"cut to width \d+, which holds [\d.]+% .* `max_width`") as caught:
         sampler = tm.Metro(model, memory_budget=2**19)
         moved = sampler.sample_with_acceptance(model.sample(100, seed=0), seed=0)[1]
     assert len(caught) == 1 and moved.min() > 0
@@ -182,11 +182,11 @@ def test_blocks_halve_when_the_device_runs_out_of_memory(monkeypatch):
     sampler, draw, sizes = tm.Metro(CHAIN), SweepEngine.draw, []
     expected, room = sampler.sample(X, seed=0), 30
 
-    def cramped(engine, x, noise):
+    def cramped(engine, x, *rest):
         sizes.append(len(x))
         if len(x) > room:
             raise torch.cuda.OutOfMemoryError
-        return draw(engine, x, noise)
+        return draw(engine, x, *rest)
 
     monkeypatch.setattr(SweepEngine, "draw", cramped)
     assert torch.equal(sampler.sample(X, seed=0), expected)
@@ -255,7 +255,7 @@ FAR_ZERO = tm.LogDensity(
         (lambda: tm.Metro(CHAIN, max_width=-1), "max_width"),
         (
             lambda: tm.Metro(tm.Ising.grid((45, 45), 0.1), max_width=40),
-            r"width 40.*2.2e\+12 cells.*Lower max_width",
+            r"width 40.*2.2e\+12 cells.*Lower `max_width`",
         ),
         (lambda: tm.Metro(tm.Ising.grid((8, 9), 0.1), tm.SCIP(), groups=[0] * 72), "smaller groups"),
         (lambda: tm.MultipleTry(m=0), "m must"),

@@ -134,7 +134,7 @@ def test_the_cox_losses_and_the_lasso_path_follow_the_definition():
         ((TIME, EVENT[1:]), "survival", "599 entries"),
         ((TIME, EVENT), None, 'task="survival"'),
         (np.rec.fromarrays([EVENT, TIME]), "regression", "records"),
-        (np.rec.fromarrays([EVENT, np.r_[np.nan, TIME[1:]]]), None, "time in row 0 is nan"),
+        (np.rec.fromarrays([EVENT, np.r_[np.inf, TIME[1:]]]), None, "time in row 0 is inf"),
     ],
 )
 def test_bad_survival_outcomes(y, task, message):

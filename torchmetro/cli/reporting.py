@@ -18,6 +18,7 @@ _SWITCHES = {"header=False": "--no-header", "header=True": "--header", "restart=
 # What Python has and the command line lacks.
 _PHRASES = {
     "`types`": "--categorical or --continuous",
+    ", and measure the harm with planted_study": "",
     "to_frame()": "--output",
     ", choose a proposal with a smaller lattice, or raise memory_budget": "",
     "memory_budget": "memory budget",
@@ -100,7 +101,7 @@ def with_flags(message: str) -> str:
         return _SWITCHES.get(match[0].strip("`")) or f"--{name} {value}".rstrip()
 
     for python, shell in _PHRASES.items():
-        message = message.replace(python, shell)
+        message = re.sub(r"\s+".join(map(re.escape, python.split())), shell, message)
     return re.sub(r"`([a-z_]+)(?:=([^`]+))?`", flag, message)
 
 

@@ -41,10 +41,10 @@ def unwrap(table: Any, name: str = "X") -> tuple[Any, Rewrap | None]:
     if is_arrow(table):
         frame, indexed = arrow_to_frame(table), (table.schema.pandas_metadata or {}).get("index_columns")
         return frame if indexed else _without_index(frame), partial(_to_arrow, type(table), table.schema)
-    if isinstance(table, Mapping):
-        return _dict_to_frame(table, name), partial(_to_dict, table)
     if hasattr(table, "toarray"):
         return table.toarray(), type(table)
+    if isinstance(table, Mapping):
+        return _dict_to_frame(table, name), partial(_to_dict, table)
     if isinstance(table, np.ma.MaskedArray) and np.ma.is_masked(table):
         return unmasked(table), _to_masked
     return np.asarray(table), None

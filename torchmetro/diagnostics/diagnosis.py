@@ -86,7 +86,7 @@ class Diagnosis:
             )
             advice += (
                 " The false discovery rate may exceed its target. Fit a richer model (a larger `max_width`, "
-                "another `family`, the right column types), and measure the harm with planted outcomes."
+                "another `family`, the right column types), and measure the harm with planted_study."
             )
         if near := int((self.correlation > _NEAR_COPY).sum()):
             advice += (

@@ -68,7 +68,7 @@ def classify(cells: pa.Array) -> np.ndarray:
         matches = pc.match_substring_regex(left, f"(?i)^(?:{pattern})$").to_numpy(zero_copy_only=False)
         if matches.any():
             kinds[positions[matches]] = kind
-            left, positions = left.filter(~matches), positions[~matches]
+            left, positions = left.filter(pa.array(~matches)), positions[~matches]
     return kinds[distinct.indices.to_numpy()]
 
 

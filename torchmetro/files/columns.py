@@ -111,6 +111,11 @@ def _widened(dtype: np.dtype, support: Support) -> np.dtype:
     return next((one for one in choices if dtype_holds(one, support, bfloat=False)), np.dtype(np.float64))
 
 
+def holding(missing: Holding) -> dict[str, Any]:
+    """The options of `sample`. A user's subclass of `Metro` may know nothing of `missing`."""
+    return {} if missing == "refuse" else {"missing": missing}
+
+
 class Knockoffs:
     """Turns a batch of the source into a batch of the output."""
 
@@ -135,10 +140,11 @@ class Knockoffs:
     def variables(self, batch: Batch) -> Any:
         return for_model(take(batch, self.modelled), self.sampler.model)
 
+    def sample(self, variables: Any, seed: int, **place: Any) -> Any:
+        return self.sampler.sample(variables, seed, **place, **holding(self.missing))
+
     def __call__(self, batch: Batch, seed: int, first_row: int) -> Batch:
-        return self.place(
-            self.sampler.sample(self.variables(batch), seed, first_row=first_row, missing=self.missing), batch
-        )
+        return self.place(self.sample(self.variables(batch), seed, first_row=first_row), batch)
 
     def place(self, knockoffs: Any, batch: Batch) -> Batch:
         """The knockoffs among the batch's kept columns, in the source's order."""

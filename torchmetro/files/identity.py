@@ -24,7 +24,7 @@ def describe(knockoffs: Knockoffs, source: Source, head: Batch) -> tuple[Identit
     from .. import __version__
 
     sampler, variables = knockoffs.sampler, knockoffs.variables(head)
-    trial = sampler.sample(variables, 0, missing=knockoffs.missing)
+    trial = knockoffs.sample(variables, 0)
     before, after = (
         read_table(rows, sampler.model.schema, blanks=True).values.double() for rows in (variables, trial)
     )

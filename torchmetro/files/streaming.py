@@ -13,7 +13,7 @@ from ..data.containers import is_arrow, is_frame, unwrap
 from ..data.noise import resolve_seed
 from ..sampler import Metro
 from ..typing import AnyTable, ColumnsLike, Holding, TableLike
-from .columns import Knockoffs
+from .columns import Knockoffs, holding
 from .formats import open_source
 from .identity import Identity, agreed
 from .layout import TextFormat
@@ -63,7 +63,7 @@ def _each_batch(sampler: Metro, batches: Iterator[Any], seed: int, missing: Hold
                     f"The batch that starts at row {position} has other columns than the first, or has them "
                     "in another order. Give every batch the same columns."
                 )
-        yield sampler.sample(batch, seed, first_row=position, missing=missing)
+        yield sampler.sample(batch, seed, first_row=position, **holding(missing))
         position += len(rows)
 
 

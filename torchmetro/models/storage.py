@@ -91,7 +91,7 @@ def read_model(path: str | os.PathLike[str]) -> Storable:
                     f"{path} is in format version {version}, newer than the version {_VERSION} that this "
                     "release reads. Upgrade torchmetro."
                 )
-            arrays = {name: file.get_tensor(name) for name in file.offset_keys()}
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, TypeError):
         # A file opens with the length of its header, as eight bytes, and then the header.
         ours = all(byte < 8 for byte in opening[3:8]) and b'{"__meta'.startswith(opening[8:])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, overload
@@ -21,7 +21,7 @@ from ..models.base import Model, on_device
 from ..models.engine import Engine, EngineRequest, Rows
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
-from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, TableLike
+from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, SparseLike, TableLike
 from .blanks import fill_for_holding, find_blanks, held_around, unmodelled
 from .engine import SweepEngine, even_blocks
 from .layout import lay_out
@@ -120,6 +120,15 @@ class Metro:
     def sample(
         self, X: RowsLike, seed: int | None = None, *, first_row: int = 0, missing: Holding = "refuse"
     ) -> np.ndarray: ...
+    @overload
+    def sample(
+        self,
+        X: SparseLike | Mapping[Any, Any],
+        seed: int | None = None,
+        *,
+        first_row: int = 0,
+        missing: Holding = "refuse",
+    ) -> AnyTable: ...
     def sample(
         self, X: TableLike, seed: int | None = None, *, first_row: int = 0, missing: Holding = "refuse"
     ) -> AnyTable:

@@ -52,7 +52,7 @@ def check_rows(table: Table, model: Model, positions: Tensor, engine: Engine) ->
 
 def _warn_of_coarse_columns(table: Table, alike: dict[Support, list[int]]) -> None:
     real = [j for support, columns in alike.items() if isinstance(support, Real) for j in columns]
-    x = table.values[:: 1 + len(table.values) // 256, real].sort(0).values
+    x = table.values[:: 1 + len(table.values) // 256, real].cpu().double().sort(0).values
     levels = (x[1:] != x[:-1]).sum(0) + 1
     coarse = ((x == x.round()).all(0) & (levels > 1) & (levels <= len(x) // 10)).nonzero()[:, 0].tolist()
     if coarse:

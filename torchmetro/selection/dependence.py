@@ -11,7 +11,7 @@ _SURE = 5.0  # standard errors
 _ALIKE = 0.5  # a mean correlation between consecutive rows that is alarming whatever y is
 _INFLATION = 0.25  # of the variance of a column's correlation with y
 _MOST_KEYS, _MOST_RUNS, _WAVES = 4, 20, 7  # of the trends that sorting explains
-_TWINNED, _FAR, _MOST_DISTANCES = 0.6, 25, 2**24
+_TWINNED, _JUMP, _FAR, _MOST_DISTANCES = 0.6, 0.65, 25, 2**24
 
 
 def dependence_warnings(values: Tensor, outcome: Outcome | None) -> list[str]:
@@ -91,21 +91,22 @@ def _twinned_share(z: np.ndarray, y: np.ndarray | None) -> float | None:
     rows = rng.permutation(n)[: max(100, min(_MOST_ROWS // 3, _MOST_DISTANCES // n))]
 
     def neighbours(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's nearest and `_FAR`th neighbour, and the ratio of their squared distances."""
+        """Each row's `_FAR` nearest others, and their squared distances."""
         points = torch.from_numpy(table).float()
         distances = torch.cdist(points[rows], points).square_()
         distances[np.arange(len(rows)), rows] = np.inf
-        near, which = (part[:, [0, -1]].numpy() for part in distances.topk(_FAR, largest=False))
-        return which, (near[:, 0] + 1e-3) / (near[:, 1] + 1e-3)
+        nearest = distances.topk(_FAR, largest=False)
+        return nearest.indices.numpy(), nearest.values.numpy() + 1e-3
 
     variances, directions = np.linalg.eigh(z.T @ z / n)
     normal, alike = rng.standard_normal((n, p)) * variances.clip(0) ** 0.5 @ directions.T, np.empty((n, p))
     np.put_along_axis(alike, normal.argsort(0), np.sort(z, 0), 0)  # coarse columns repeat rows by chance
-    _, usual = neighbours(alike)
-    which, ratios = neighbours(z)
-    share = float((ratios < np.quantile(usual, 0.02) - 0.02).mean())
+    (_, usual), (which, distances) = neighbours(alike), neighbours(z)
+    close = distances[:, 0] / distances[:, -1] < np.quantile(usual[:, 0] / usual[:, -1], 0.02) - 0.02
+    # A subject's rows end at a jump in the distance, where those of a population shade off.
+    share = float((close & ((distances[:, :-1] / distances[:, 1:]).min(1) < _JUMP)).mean())
     # If y is a smooth function of X, the two neighbours differ from a row about equally in y.
-    near, far = np.square(y[rows, None] - y[which]).sum(2).T / (2 * y.shape[1])
+    near, far = np.square(y[rows, None] - y[which[:, [0, -1]]]).sum(2).T / (2 * y.shape[1])
     drop = far - near
     clear = drop.mean() > max(_INFLATION, _SURE * drop.std() / len(rows) ** 0.5)
     return share if share > _TWINNED and clear else None

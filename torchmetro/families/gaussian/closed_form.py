@@ -30,16 +30,10 @@ class ClosedForm:
         standardise: Callable[[Tensor], Tensor],
         s: str | np.ndarray,
         request: EngineRequest,
-        gap: Tensor | None = None,
     ) -> None:
         self._standardise, self._copies = standardise, request.copies
         self._s, free = s if isinstance(s, str) else "the given", torch.tensor(~request.held) & (sd > 0)
-        if gap is None:
-            gap = (
-                solve_gap(s, precision, request.groups, free, request.copies)
-                if isinstance(s, str)
-                else _given(s, sd, free)
-            )
+        gap = _solved(s, precision, request, free) if isinstance(s, str) else _given(s, sd, free)
         self.gap = gap  # S, on the correlation scale
         self._moving = moving = (gap.diagonal() > 0).nonzero()[:, 0]
         gap = gap[moving][:, moving]
@@ -78,13 +72,13 @@ class ClosedForm:
         return f"closed form ({self._s} s)"
 
 
-def solve_gap(method: str, precision: Tensor, groups: np.ndarray, free: Tensor, copies: int) -> Tensor:
+def _solved(method: str, precision: Tensor, request: EngineRequest, free: Tensor) -> Tensor:
     """S on the correlation scale, for the law of the free columns given the others."""
     gap = torch.zeros_like(precision)
     if free.any():
-        labels, given = groups[free.numpy()], precision[free][:, free]
+        labels, given = request.groups[free.numpy()], precision[free][:, free]
         grouped = len(np.unique(labels)) < len(labels)
-        matrix, _ = solve(None, given, method, labels if grouped else None, "newton", copies)
+        matrix, _ = solve(None, given, method, labels if grouped else None, "newton", request.copies)
         gap[free[:, None] & free] = torch.from_numpy(matrix.toarray()).flatten()
     return gap
 

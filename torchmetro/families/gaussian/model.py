@@ -76,13 +76,8 @@ class Gaussian(Model):
             return request.sweep(self)
         if proposal.mean is not None or proposal.covariance is not None:
             return request.sweep(self)
-        return self.closed_form(proposal.s, request)
-
-    def closed_form(
-        self, s: str | np.ndarray, request: EngineRequest, gap: Tensor | None = None
-    ) -> ClosedForm:
-        """The engine for this s, or for a `gap` S that was solved elsewhere, on the correlation scale."""
-        return ClosedForm(self.sd.cpu(), self._precision(), self._standardise, s, request, gap)
+        sd, precision = self.sd.cpu(), self._precision()
+        return ClosedForm(sd, precision, self._standardise, proposal.s, request)
 
     def whiten(self, x: Tensor) -> Tensor:
         """(n, p) rows as independent standard normal numbers, whatever rows stand beside them."""

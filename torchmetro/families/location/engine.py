@@ -20,7 +20,7 @@ from ...models.engine import EngineRequest
 from ...models.factors import Factor
 from ...models.support import Real
 from ..factor_graph import FactorGraph
-from ..gaussian.closed_form import solve_gap, tiled_product
+from ..gaussian.closed_form import ClosedForm, tiled_product
 from ..gaussian.model import Gaussian
 from ..student_t import StudentT
 from .curves import Curves
@@ -34,9 +34,8 @@ class LocationEngine:
 
         self._model, self._copies = model, request.copies
         self._normal = Gaussian(0, model.dense.scale if self._has_scale else model.dense.covariance())
-        dense = self._normal.closed_form(
-            "maxent", part(model.others), _dense_gap(model, self._normal, request)
-        )
+        dense = self._normal.make_engine(part(model.others)._replace(proposal=None))
+        assert isinstance(dense, ClosedForm)
         sd, effects, curves = self._normal.sd, model.effects.cpu(), model.features.arguments
         of_mean = self._normal.covariance_matrix / sd / sd[:, None] - dense.gap / (1 + 1 / request.copies)
         pull = torch.linalg.solve(of_mean, (effects / sd).T) / sd[:, None]
@@ -104,32 +103,6 @@ class LocationEngine:
 
     def describe(self) -> str:
         return f"{self._dense.describe()}, then {self._coarse.describe()}"
-
-
-def _dense_gap(model: Any, normal: Gaussian, request: EngineRequest) -> Tensor:
-    """S for the dense columns, solved as if the features were normal columns beside them.
-
-    Solved alone it would use up all the room, and the copies' mean would give the coarse columns away.
-    """
-    sources, sd = model.columns[model.features.sources].cpu().numpy(), normal.sd.where(normal.sd > 0, 1)
-    features = model.features.of(model.coarse.pilot().to(model.device)).cpu()
-    covariance = torch.cov(features.T).reshape(len(sources), -1)
-    # A column's features are made uncorrelated, so that each can have a number of its own in S.
-    variances, directions = torch.linalg.eigh(covariance * torch.tensor(sources[:, None] == sources))
-    whitening, colouring = (
-        (directions * variances.clamp_min(1e-9) ** power) @ directions.T for power in (-0.5, 0.5)
-    )
-    among = torch.linalg.inv(whitening @ covariance @ whitening + 1e-3 * torch.eye(len(sources)))
-    correlation = (normal.covariance_matrix / sd / sd[:, None]).fill_diagonal_(1)
-    residual = torch.cat([torch.eye(normal.p), -colouring @ model.effects.cpu() / sd])
-    precision = residual @ torch.linalg.solve(correlation, residual.T)
-    precision[normal.p :, normal.p :] += among
-    others = model.others.cpu().numpy()
-    free = torch.tensor(np.r_[~request.held[others] & (normal.sd > 0).numpy(), ~request.held[sources]])
-    groups = np.r_[request.groups[others], model.p + np.arange(len(sources))]
-    return solve_gap("maxent", (precision + precision.T) / 2, groups, free, request.copies)[
-        : normal.p, : normal.p
-    ]
 
 
 class _Tilt(nn.Module):
