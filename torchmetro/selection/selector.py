@@ -11,6 +11,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..data.containers import is_frame, unwrap
+from ..sampler import Metro
 from ..typing import (
     AnyTable,
     ColumnsLike,
@@ -75,7 +76,12 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         rows, _ = unwrap(X)
         validate_data(self, rows, y, skip_check_array=True)
         if not is_frame(rows):  # conversion to an array would lose a frame's labels, types and index
-            X = validate_data(self, rows, ensure_min_samples=2, ensure_all_finite="allow-nan")
+            X = validate_data(
+                self,
+                rows,
+                ensure_min_samples=2,
+                ensure_all_finite="allow-nan" if self._takes_blanks() else True,
+            )
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
         if isinstance(seed, np.random.RandomState):
@@ -87,6 +93,9 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
         """Return the kept columns of `X`. A dict counts as a data frame, and a masked entry becomes NaN."""
         return super().transform(unwrap(X)[0] if isinstance(X, Mapping | np.ma.MaskedArray) else X)
 
+    def _takes_blanks(self) -> bool:
+        return self.missing == "drop" or (self.missing != "refuse" and isinstance(self.sampler, Metro | None))
+
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         # Columns to adjust for are no discoveries, but the model downstream needs them too.
@@ -96,6 +105,6 @@ class KnockoffSelector(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.allow_nan, tags.input_tags.sparse = self.missing != "refuse", True
+        tags.input_tags.allow_nan, tags.input_tags.sparse = self._takes_blanks(), True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
