@@ -260,6 +260,10 @@ ROWS = {
         True,
     ),
     "subjects": (subjects, True),
+    "few subjects, with an age": (
+        lambda rng: np.c_[subjects(rng, 20, 20), rng.normal(size=20).repeat(20)],
+        True,
+    ),
     "two visits": (lambda rng: subjects(rng, 200, 2), True),
     "subjects, shuffled": (lambda rng: rng.permutation(subjects(rng)), True),
     "independent": (lambda rng: rng.normal(size=(200, 41)), False),

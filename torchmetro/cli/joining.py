@@ -97,22 +97,29 @@ def join_rows(table: Source, other: Source, outcome: list[str]) -> Join:
                 f"such as {unused[1][0].example}. Write them alike. {_CHOICE}"
             )
         join = by_position(table, other)
-    for a, b in [*telling, *matching]:
-        rows = np.flatnonzero(join.partners >= 0)
+    _refuse_disagreement(table, other, join, [*telling, *matching])
+    if not other.named and join.theirs == ["1"] and hasattr(table, "variants"):  # PLINK's FID before IID
+        return join._replace(theirs=["0", "1"])
+    return join
+
+
+def _refuse_disagreement(table: Source, other: Source, join: Join, pairs: list[Pair]) -> None:
+    """Columns that hold the same values in both files must hold them in the same rows."""
+    rows = np.flatnonzero(join.partners >= 0)
+    for a, b in pairs:
         ours_seen, theirs_seen = a.loose.to_numpy()[rows], b.loose.to_numpy()[join.partners[rows]]
         comparable = not (a.has_fractions or (a.counts_rows and a.is_index) or (b.counts_rows and b.is_index))
         if (
             comparable
-            and np.isin(ours_seen, theirs_seen).mean() > _AGREEING > (ours_seen == theirs_seen).mean()
+            and len(set(ours_seen) & set(theirs_seen)) / len(set(ours_seen))
+            > _AGREEING
+            > (ours_seen == theirs_seen).mean()
         ):
             how = f"on {' and '.join(map(repr, join.ours))}" if join.ours else "by position"
             raise ValueError(
                 f"Joined {how}, {table.label} and {other.label} would disagree in column {a.name!r}. "
                 f"{_CHOICE}"
             )
-    if not other.named and join.theirs == ["1"] and hasattr(table, "variants"):  # PLINK's FID before IID
-        return join._replace(theirs=["0", "1"])
-    return join
 
 
 def _plain(name: str) -> str:

@@ -12,6 +12,7 @@ import torch.distributed as dist
 
 T = TypeVar("T")
 _ROUND_SECONDS = 20.0
+_LAST_GROUP: list[object] = []
 
 
 class Ranks:
@@ -84,6 +85,8 @@ def joined_ranks(distributed: bool, timeout: float) -> Iterator[Ranks]:
         yield Ranks(group, timeout)
     finally:
         dist.destroy_process_group(group)
+        # Freed at once, it can deadlock in PyTorch 2.6, whose threads may still need the interpreter lock.
+        _LAST_GROUP[:] = [group]
 
 
 def _lost(error: Exception) -> RuntimeError:

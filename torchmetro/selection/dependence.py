@@ -10,7 +10,7 @@ _FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS, _LAGS = 30, 3_000, 200, 10
 _SURE = 5.0  # standard errors
 _ALIKE = 0.5  # a mean correlation between consecutive rows that is alarming whatever y is
 _INFLATION = 0.25  # of the variance of a column's correlation with y
-_MOST_KEYS, _MOST_RUNS, _WAVES = 4, 20, 7  # of the trends that sorting explains
+_MOST_KEYS, _MOST_RUNS, _WAVES = 4, 10, 7  # of the trends that sorting explains
 _TWINNED, _JUMP, _FAR, _MOST_DISTANCES = 0.6, 0.65, 25, 2**24
 
 
@@ -67,8 +67,9 @@ def _trends(values: Tensor, y: np.ndarray | None) -> np.ndarray:
     trends = [waves if y is None else waves[:, :1]]
     for key in (keys if y is None else np.hstack([keys, y[:, :_MOST_KEYS]])).T:
         steps = np.diff(key)
-        breaks = steps != 0 if (steps != 0).sum() <= few else min(steps > 0, steps < 0, key=np.sum)
-        if breaks.sum() <= few:
+        changes, turns = steps != 0, min(steps > 0, steps < 0, key=np.sum)
+        breaks = changes if changes.sum() <= few else turns
+        if breaks is changes or turns.sum() <= min(few, changes.sum() // _MOST_RUNS):
             runs = np.r_[0, breaks.cumsum()]
             trends += [
                 runs[:, None] == np.arange(runs[-1]),
