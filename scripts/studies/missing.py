@@ -2,6 +2,7 @@
 
 Every column is blanked completely at random, afresh for each fit, so causes have blanks beside correlated
 nulls. In the pairs only the causes do. Outcomes are those of the `tables` study, paired across the settings.
+The simulated tables use their true model, and the others a fitted one.
 """
 
 import warnings
@@ -15,14 +16,10 @@ import torchmetro as tm
 from . import common, tables
 from .common import FDR, markdown, score
 
-
-def simulated(rho, n):
-    return lambda _: pd.DataFrame(tm.GaussianChain(rho).sample(n, seed=0).double().numpy())
-
-
+MODELS = {"pairs": tm.GaussianChain(([0.6, 0] * 15)[:-1]), "chain": tm.GaussianChain([0.6] * 99)}
 PARTS = {
-    "pairs": (70, simulated(([0.6, 0] * 15)[:-1], 5000)),
-    "chain": (4.5, simulated([0.6] * 99, 1000)),
+    "pairs": (70, lambda _: pd.DataFrame(MODELS["pairs"].sample(5000, seed=0).numpy())),
+    "chain": (4.5, lambda _: pd.DataFrame(MODELS["chain"].sample(1000, seed=0).numpy())),
     **{name: tables.PARTS[name] for name in ("cancer", "survey", "stocks", "mice")},
 }
 NEED_DATA = ("survey", "stocks", "mice")
@@ -56,8 +53,8 @@ def play(options, name, setting):
         if run % options.runs_per_fit == 0:
             blank = rng.random(X.shape) < share
             blank[:, 1::2] &= name != "pairs"
-            table, sampler = prepare(X.mask(blank)), None
-        result = tm.select(table, y, fdr=FDR, sampler=sampler, seed=run)
+            table, sampler = prepare(X.mask(blank)), tm.Metro(MODELS[name]) if name in MODELS else None
+        result = tm.select(table, y, fdr=FDR, sampler=sampler, copies=3, seed=run)
         sampler = result.sampler
         results.append((*score(result.selected, causes), result.missing.treatment))
     return zip(*results, strict=True)

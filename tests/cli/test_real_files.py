@@ -193,6 +193,7 @@ JOINS = {
         "by position",
     ),
     "one column": (lambda: X, lambda: Y, {}, {}, "by position"),
+    "trailing delimiter": (lambda: X, lambda: Y, {}, {"lineterminator": ",\n"}, "by position"),
     "no header": (lambda: X, lambda: Y, {}, {"header": False}, "by position"),
     "unnamed series": (lambda: X, lambda: Y.rename(None), {}, {}, "by position"),
     "decimal commas": (lambda: X, lambda: Y, {}, {"decimal": ",", "sep": ";"}, "by position"),

@@ -153,8 +153,8 @@ def _open(arguments: Namespace, rows: int) -> Source:
             if isinstance(error, NoHeaderError):
                 return bare
             raise
-    whole_lines = opened(header=False, skip_rows=0, delimiter=_UNSPLIT)
-    return opened(header=_has_header(whole_lines, arguments.target, rows), skip_rows=0, delimiter=_UNSPLIT)
+    lines = {"skip_rows": 0, "delimiter": _UNSPLIT if len(bare.names) > 1 else None}
+    return opened(header=_has_header(opened(header=False, **lines), arguments.target, rows), **lines)
 
 
 def _has_header(source: Any, target: str | None, rows: int) -> bool:

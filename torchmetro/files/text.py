@@ -106,7 +106,7 @@ class TextSource(FileSource):
 
 def _with_gaps(read: Callable[[pa.Array], pa.Array], marks: bool, cells: pa.Array) -> pa.Array:
     gaps = pc.match_substring_regex(cells, f"(?i)^(?:{MISSING})?$" if marks else "^$")
-    return read(pc.if_else(gaps, pa.scalar(None, pa.string()), cells))
+    return read(cells.take(pa.array(np.arange(len(cells)), mask=gaps.to_numpy(zero_copy_only=False))))
 
 
 def _labels(cells: pa.Array) -> pa.Array:
