@@ -37,7 +37,7 @@ def test_two_ranks_share_the_rows_and_survive_each_other(tmp_path):
     written = {
         "plain.npy": np.load(tmp_path / "plain.npy"),
         "iterable.npy": np.load(tmp_path / "iterable.npy"),
-        "text.csv": pd.read_csv(tmp_path / "text.csv"),
+        "text.csv": pd.read_csv(tmp_path / "text.csv", float_precision="round_trip"),
         "columns.parquet": pd.read_parquet(tmp_path / "columns.parquet"),
     }
     for name, knockoffs in written.items():

@@ -38,7 +38,7 @@ def mixed():
 
 
 def read_text(path, **options):
-    return pd.read_csv(path, keep_default_na=False, **options)
+    return pd.read_csv(path, keep_default_na=False, **options, float_precision="round_trip")
 
 
 def test_batches_of_any_size_and_kind(chain):

@@ -72,8 +72,15 @@ def arrow_to_frame(table: Any, **options: Any) -> Any:
     import pyarrow as pa
 
     table = pa.table(table)
-    if any(map(pa.types.is_decimal, table.schema.types)):
-        table = table.cast(_without_decimals(table.schema))
+    # Older versions cannot convert the unsigned codes of polars' categories.
+    fields = [
+        one.with_type(pa.dictionary(pa.int32(), one.type.value_type, one.type.ordered))
+        if pa.types.is_dictionary(one.type)
+        else one
+        for one in _without_decimals(table.schema)
+    ]
+    if (schema := pa.schema(fields, table.schema.metadata)) != table.schema:
+        table = table.cast(schema)
     if any(column.null_count for column in table.columns):
         whole = {
             getattr(pa, f"{sign}int{bits}".lower())(): f"{sign}Int{bits}"

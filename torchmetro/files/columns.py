@@ -28,7 +28,7 @@ def share_out(source: Source, keep: ColumnsLike, drop: ColumnsLike) -> tuple[lis
     if both := kept & dropped:
         raise ValueError(f"`keep` and `drop` both name {min(both)!r}. Choose one.")
     if index := [name for name in source.index if name not in kept | dropped]:
-        log.info(f"{source.label}: the rows are named by column {brief(index)}, which is not modelled.")
+        log.info(f"{source.label}: row names and the like are not modelled: column {brief(index)}.")
         kept.update(index)
     modelled = [name for name in source.names if name not in kept and name not in dropped]
     if not modelled:
