@@ -107,6 +107,7 @@ def test_decimals_and_halves_are_numbers(dtype):
         (np.array([[1, 2**64 - 1], [2, 3]], np.uint64), "column 1 has integers beyond"),
         (pd.DataFrame({"a": np.array([1, 2**64 - 1], np.uint64), "b": [0.5, 1]}), "'a' has integers beyond"),
         ({"a": [1, 2], "b": [1, 2, 3]}, r"X\['b'\] has shape \(3,\)"),
+        (sparse.csr_array((10**6, 10**4)), "too large to be made dense"),
         (pl.LazyFrame({"a": [1, 2]}), "collect"),
     ],
 )

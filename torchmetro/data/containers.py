@@ -1,5 +1,6 @@
 """Arrow and polars tables, dicts, and sparse or masked arrays, as one of the three kinds that we read."""
 
+import math
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 Rewrap = Callable[[Any], Any]
+_MOST_CELLS = 2**30
 _UNINDEXED = "torchmetro: no index"
 
 
@@ -30,6 +32,7 @@ def unwrap(table: Any, name: str = "X") -> tuple[Any, Rewrap | None]:
     if isinstance(table, Tensor):
         if table.layout == torch.strided:
             return table, None
+        _check_dense_size(table.shape, name)
         return table.to_dense(), partial(Tensor.to_sparse, layout=table.layout)
     if is_frame(table):
         return table, None
@@ -42,12 +45,21 @@ def unwrap(table: Any, name: str = "X") -> tuple[Any, Rewrap | None]:
         frame, indexed = arrow_to_frame(table), (table.schema.pandas_metadata or {}).get("index_columns")
         return frame if indexed else _without_index(frame), partial(_to_arrow, type(table), table.schema)
     if hasattr(table, "toarray"):
+        _check_dense_size(table.shape, name)
         return table.toarray(), type(table)
     if isinstance(table, Mapping):
         return _dict_to_frame(table, name), partial(_to_dict, table)
     if isinstance(table, np.ma.MaskedArray) and np.ma.is_masked(table):
         return unmasked(table), _to_masked
     return np.asarray(table), None
+
+
+def _check_dense_size(shape: tuple[int, ...], name: str) -> None:
+    if math.prod(shape) > _MOST_CELLS:
+        raise ValueError(
+            f"{name} is sparse with shape {tuple(shape)}, and too large to be made dense. Keep fewer rows or "
+            "columns."
+        )
 
 
 def has_index(table: Any) -> bool:
@@ -82,14 +94,8 @@ def arrow_to_frame(table: Any, **options: Any) -> Any:
     if (schema := pa.schema(fields, table.schema.metadata)) != table.schema:
         table = table.cast(schema)
     if any(column.null_count for column in table.columns):
-        whole = {
-            getattr(pa, f"{sign}int{bits}".lower())(): f"{sign}Int{bits}"
-            for sign in ("", "U")
-            for bits in (8, 16, 32, 64)
-        }
-        nullable = {
-            kind: pd.api.types.pandas_dtype(name) for kind, name in {**whole, pa.bool_(): "boolean"}.items()
-        }
+        names = ["bool", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))]
+        nullable = {pa.type_for_alias(name): pd.array(np.zeros(0, name)).dtype for name in names}
         options["types_mapper"] = nullable.get
     return table.to_pandas(use_threads=False, **options)
 
@@ -110,11 +116,9 @@ def _to_arrow(kind: Any, schema: Any, frame: Any) -> Any:
     import pyarrow as pa
 
     table = pa.Table.from_pandas(frame).select(schema.names).cast(_without_decimals(schema))
-    return (
-        table
-        if kind is pa.Table
-        else pa.record_batch([one.combine_chunks() for one in table.columns], schema=table.schema)
-    )
+    if kind is pa.Table:
+        return table
+    return pa.record_batch([one.combine_chunks() for one in table.columns], schema=table.schema)
 
 
 def _to_polars(own: Any, schema: Any, frame: Any) -> Any:
@@ -147,13 +151,9 @@ def _to_dict(like: Mapping[Any, Any], frame: Any) -> dict[Any, Any]:
     def column(values: Any, own: Any) -> Any:
         if isinstance(own, Tensor):
             return own.new_tensor(values.to_numpy())
-        return (
-            values
-            if hasattr(own, "iloc")
-            else values.tolist()
-            if isinstance(own, list)
-            else values.to_numpy()
-        )
+        if hasattr(own, "iloc"):
+            return values
+        return values.tolist() if isinstance(own, list) else values.to_numpy()
 
     return {key: column(frame[key], own) for key, own in like.items()}
 

@@ -270,9 +270,8 @@ def _encode(
         if column.dtype.kind in "mMc" or content in _TIMES:
             kind = f"holds {content} values" if content else f"has type {column.dtype}"
             raise TypeError(f"{name}'s {where} {kind}. Convert it to numbers or drop it.")
-        if (
-            isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "f"
-        ):  # Arrow does little with half
+        # Arrow computes little in half precision.
+        if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "f":
             column = pd.Series(column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan))
         labels = (
             (None if content in _NUMBERS else _labels(column)) if schema is None else schema.categories[j]

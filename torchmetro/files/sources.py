@@ -285,13 +285,8 @@ def _index_columns(schema: Any) -> list[str]:
 
 def _as_batch(table: Any, what: str = "The input") -> tuple[Batch, list[str]]:
     """The table as a batch, and the names of the columns that hold a data frame's index."""
-    table = (
-        table
-        if is_arrow(table)
-        else table.to_arrow()
-        if library(table) == "polars"
-        else unwrap(table, what)[0]
-    )
+    if not is_arrow(table):
+        table = table.to_arrow() if library(table) == "polars" else unwrap(table, what)[0]
     if is_frame(table) or is_arrow(table):
         import pyarrow as pa
 

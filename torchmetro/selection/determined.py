@@ -6,10 +6,12 @@ the real tables on which planted outcomes exceed their FDR from those on which t
 
 import numpy as np
 
+from .groups import correlation_groups
 from .versions import Versions, predict_blanks_
 
 _MOST_ROWS, _MOST_FEATURES, _MOST_NEIGHBOURS = 5_000, 200, 40
 _NEARLY, _WHOLLY = 0.1, 0.01  # the share of a feature's variance that its neighbours leave
+_THRESHOLDS, _MOST_GROUPED = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3), 1_000
 _GAP = 2.0  # they leave this many times more of the knockoff's
 _MANY, _VERY_MANY = 0.1, 0.2  # shares of the features, or of the rows
 
@@ -26,6 +28,17 @@ def determined_share(versions: Versions, units: np.ndarray) -> float:
     # Where whole rows recur, as haplotypes do, products of columns are determined too.
     repeated = 1 - len({row.tobytes() for row in tables[0]}) / len(tables[0])
     return float(nearly) if wholly >= _VERY_MANY or min(nearly, repeated) >= _MANY else 0.0
+
+
+def freeing_threshold(versions: Versions, units: np.ndarray) -> float:
+    """The highest correlation at which groups would be larger than `units`, and few still determined."""
+    tables = versions.values[:2, :: 1 + versions.values.shape[1] // _MOST_ROWS, :_MOST_GROUPED].cpu().numpy()
+    present = len(np.unique(units[versions.columns[:_MOST_GROUPED]]))
+    for threshold in _THRESHOLDS:
+        groups = correlation_groups(tables[0], threshold)
+        if groups.max() + 1 < present and (_unexplained(tables, groups)[0] < _NEARLY).mean() < _MANY:
+            break
+    return threshold
 
 
 def _unexplained(tables: np.ndarray, units: np.ndarray) -> np.ndarray:

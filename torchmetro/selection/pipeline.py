@@ -23,7 +23,7 @@ from ..typing import (
 )
 from .adapters import as_statistic
 from .dependence import dependence_warnings
-from .determined import determined_share
+from .determined import determined_share, freeing_threshold
 from .filter import derandomise, fewest_discoveries, knockoff_threshold
 from .knockoffs import default_copies, draw_copies, resolve_fixed, resolve_groups, resolve_sampler
 from .missing import check_missing
@@ -157,9 +157,11 @@ def select(
 
 
 def _warnings(X: Any, Xk: Any, units: np.ndarray, grouped: bool) -> tuple[str, ...]:
-    if not (share := determined_share(read_versions(X, [Xk]), units)):
+    versions = read_versions(X, [Xk])
+    if not (share := determined_share(versions, units)):
         return ()
-    remedy = f"{'larger ' * grouped}groups, such as `groups=correlation_groups(X, {0.5 if grouped else 0.7})`"
+    threshold = freeing_threshold(versions, units)
+    remedy = f"{'larger ' * grouped}groups, such as `groups=correlation_groups(X, {threshold})`"
     message = (
         f"The FDR may exceed its target: {share:.0%} of the columns are nearly determined by others, more "
         f"closely than the model allows, so one may be selected in place of its neighbour. Select {remedy}."
