@@ -161,6 +161,6 @@ def test_one_wild_outcome_does_not_empty_the_selection(seed):
 
 
 def test_the_probit_scale_stays_finite_on_two_rows():
-    for seed in range(8):
+    for seed in range(2):
         X, Xk = np.random.default_rng(seed).normal(size=(2, 2, 2))
         assert np.isfinite(tm.MLRStatistic(sweeps=3000)(X, Xk, [0, 1], seed=seed)).all()

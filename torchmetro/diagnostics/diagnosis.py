@@ -82,7 +82,8 @@ class Diagnosis:
                 "The knockoffs differ from X in distribution, so the model misses something."
                 if 2 * self.full_swap_p_value <= self.level
                 else "The knockoffs resemble X but pair up wrongly with it. Check that their rows "
-                "are in the order of X, and that group knockoffs are diagnosed with their groups."
+                "are in the order of X, and that group knockoffs are diagnosed with their groups. If so, the "
+                "model misses some dependence."
             )
             advice += (
                 " The false discovery rate may exceed its target. Fit a richer model (a larger `max_width`, "

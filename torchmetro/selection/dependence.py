@@ -99,15 +99,18 @@ def _twinned_share(z: np.ndarray, y: np.ndarray | None) -> float | None:
         nearest = distances.topk(_FAR, largest=False)
         return nearest.indices.numpy(), nearest.values.numpy() + 1e-3
 
-    variances, directions = np.linalg.eigh(z.T @ z / n)
-    normal, alike = rng.standard_normal((n, p)) * variances.clip(0) ** 0.5 @ directions.T, np.empty((n, p))
-    np.put_along_axis(alike, normal.argsort(0), np.sort(z, 0), 0)  # coarse columns repeat rows by chance
-    (_, usual), (which, distances) = neighbours(alike), neighbours(z)
-    close = distances[:, 0] / distances[:, -1] < np.quantile(usual[:, 0] / usual[:, -1], 0.02) - 0.02
+    which, distances = neighbours(z)
     # A subject's rows end at a jump in the distance, where those of a population shade off.
-    share = float((close & ((distances[:, :-1] / distances[:, 1:]).min(1) < _JUMP)).mean())
+    apart = (distances[:, :-1] / distances[:, 1:]).min(1) < _JUMP
     # If y is a smooth function of X, the two neighbours differ from a row about equally in y.
     near, far = np.square(y[rows, None] - y[which[:, [0, -1]]]).sum(2).T / (2 * y.shape[1])
     drop = far - near
-    clear = drop.mean() > max(_INFLATION, _SURE * drop.std() / len(rows) ** 0.5)
-    return share if share > _TWINNED and clear else None
+    if apart.mean() <= _TWINNED or drop.mean() <= max(_INFLATION, _SURE * drop.std() / len(rows) ** 0.5):
+        return None
+    variances, directions = np.linalg.eigh(z.T @ z / n)
+    normal, alike = rng.standard_normal((n, p)) * variances.clip(0) ** 0.5 @ directions.T, np.empty((n, p))
+    np.put_along_axis(alike, normal.argsort(0), np.sort(z, 0), 0)  # coarse columns repeat rows by chance
+    _, usual = neighbours(alike)
+    close = distances[:, 0] / distances[:, -1] < np.quantile(usual[:, 0] / usual[:, -1], 0.02) - 0.02
+    share = float((close & apart).mean())
+    return share if share > _TWINNED else None
