@@ -12,8 +12,9 @@ from .versions import Versions, predict_blanks_
 _MOST_ROWS, _MOST_FEATURES, _MOST_NEIGHBOURS = 5_000, 200, 40
 _NEARLY, _WHOLLY = 0.1, 0.01  # the share of a feature's variance that its neighbours leave
 _THRESHOLDS, _MOST_GROUPED = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3), 1_000
-_GAP = 2.0  # they leave this many times more of the knockoff's
-_MANY, _VERY_MANY = 0.1, 0.2  # shares of the features, or of the rows
+_GAP, _SLIGHT_GAP = 2.0, 1.2  # they leave this many times more of the knockoff's
+_LEAST_GAP = 10  # rows' worth of variance
+_MANY, _VERY_MANY, _RECURRING = 0.1, 0.2, 0.03  # shares of the features, and of the rows
 
 
 def determined_share(versions: Versions, units: np.ndarray) -> float:
@@ -22,12 +23,13 @@ def determined_share(versions: Versions, units: np.ndarray) -> float:
         predict_blanks_(versions.values, versions.blank, versions.columns)
     tables = versions.values[:2, :: 1 + versions.values.shape[1] // _MOST_ROWS].cpu().numpy()
     original, knockoff = _unexplained(tables, units[versions.columns])
-    nearly, wholly = (
-        ((original < bound) & (knockoff > _GAP * original)).mean() for bound in (_NEARLY, _WHOLLY)
-    )
+    # On few rows, a single rare value can make the gap.
+    nearly = (original < _NEARLY) & (knockoff > _SLIGHT_GAP * original + _LEAST_GAP / len(tables[0]))
+    wholly = (original < _WHOLLY) & (knockoff > _GAP * original)
     # Where whole rows recur, as haplotypes do, products of columns are determined too.
     repeated = 1 - len({row.tobytes() for row in tables[0]}) / len(tables[0])
-    return float(nearly) if wholly >= _VERY_MANY or min(nearly, repeated) >= _MANY else 0.0
+    alarming = wholly.mean() >= _VERY_MANY or (nearly.mean() >= _MANY and repeated >= _RECURRING)
+    return float((nearly | wholly).mean()) if alarming else 0.0
 
 
 def freeing_threshold(versions: Versions, units: np.ndarray) -> float:
