@@ -13,6 +13,7 @@ from torchmetro.fitting.imputation import impute
 from torchmetro.selection.dependence import dependence_warnings
 from torchmetro.selection.missing import Blanks, KnownOutcome
 from torchmetro.selection.outcome import read_outcome
+from torchmetro.selection.sample import Sample
 
 PAIRS = tm.GaussianChain([0.7, 0, 0.7, 0, 0.7])
 DENSE_PAIRS = tm.Gaussian(0, PAIRS.covariance())
@@ -141,6 +142,13 @@ def test_classes_and_survival_times(clinic):
         assert {"x1", "x2"} <= set(
             tm.select(X, outcome, task=task, sampler=sampler, missing="draw", seed=0).names
         )
+
+
+def test_blanks_are_drawn_for_class_codes_as_for_classes():
+    X, _ = pairs(600)
+    levels = np.digitize(X[:, 1], [-0.5, 0.5])
+    for y, task in [(levels, "regression"), (np.array([0, 2, 1])[levels], "classification")]:
+        assert Sample(read_table(X, blanks=True), y, "auto", None).outcome(None).outcome.task == task
 
 
 def test_w_still_flips_its_sign(clinic):

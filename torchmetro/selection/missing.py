@@ -87,8 +87,8 @@ def complete_rows(table: Table) -> np.ndarray:
     rows = np.flatnonzero(~blank[:, ~nearly_blank(blank)].any(1))
     if len(rows) < 2:
         raise ValueError(
-            f"Only {len(rows)} of X's {len(blank):,} rows are complete, so none can be dropped. Leave "
-            "`missing` out."
+            f"Only {len(rows)} of X's {len(blank):,} rows are complete, too few to drop the others. "
+            "Leave `missing` out."
         )
     return rows
 

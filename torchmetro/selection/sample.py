@@ -14,7 +14,7 @@ from ..sampler.blanks import unmodelled
 from ..typing import Missing, Task
 from .missing import Blanks, KnownOutcome, MissingReport, complete_rows
 from .observed import observed_outcome
-from .outcome import read_outcome
+from .outcome import read_outcome, settle_task
 
 
 class Sample:
@@ -47,6 +47,9 @@ class Sample:
 
     def outcome(self, task: Task | None) -> KnownOutcome | None:
         """None if y fits no task, which only a user's own statistic allows."""
+        if task is None and self._cells:  # class codes must not be drawn for as if they were numbers
+            centred = (values := self.values_with_outcome().double()) - values.nanmean(0)
+            task = settle_task(self.y, (centred / centred.square().nanmean(0).sqrt()).nan_to_num()[None])
         with suppress(ValueError, TypeError):
             return KnownOutcome(read_outcome(self.y, task, "cpu"), self._known)
         return None
