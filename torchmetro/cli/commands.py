@@ -32,6 +32,7 @@ from ..selection.dependence import dependence_warnings
 from ..selection.knockoffs import fitted_sampler
 from ..selection.missing import Blanks, complete_rows
 from ..selection.observed import observed_outcome
+from ..selection.plotting import figure_options
 from ..typing import Task
 from .loading import Data, load, open_data, some_rows
 from .reporting import with_flags
@@ -183,12 +184,11 @@ def _task(arguments: Namespace) -> Task | None:
 
 
 def _fit_to_sample(data: Data, arguments: Namespace) -> Model:
-    model, blank = _choose(data, arguments).model(), read_table(data.X, blanks=True).values.isnan()
-    if (
-        arguments.family is None
-        and blank.any()
-        and model.neighbours(blank & ~unmodelled(model)).all(1).double().mean() > MOST_ROWS_COPIED
-    ):
+    model = _choose(data, arguments).model()
+    if arguments.family is not None or arguments.missing != "hold":
+        return model
+    blank = read_table(data.X, blanks=True).values.isnan() & ~unmodelled(model)
+    if blank.any() and model.neighbours(blank).all(1).double().mean() > MOST_ROWS_COPIED:
         log.warning(
             "The model that fits best would copy every row that has a blank, so a network is used instead."
         )
@@ -258,9 +258,7 @@ def _plot(result: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
     panels = 2 if isinstance(result, diagnostics.Diagnosis) else 1
-    figure = Figure(
-        figsize=(9, 1.8 + 2.4 * panels), layout="constrained"
-    )  # not pyplot's, which may want a screen
+    figure = Figure(**figure_options(panels))  # not pyplot's, which may want a screen
     result.plot(figure.subplots(panels))
     with explaining_full_disk(path), whole_file(path) as stream:
         figure.savefig(stream, format=path.suffix.lower()[1:], dpi=150)

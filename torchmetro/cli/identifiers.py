@@ -6,7 +6,7 @@ import re
 from functools import cached_property
 from typing import Any
 
-from ..files.columns import take
+from ..files.columns import as_frame
 from ..files.layout import tidy
 from ..files.sources import Source
 from .screening import is_named_as_identifier
@@ -14,7 +14,7 @@ from .screening import is_named_as_identifier
 _UNITS = re.compile(
     r"(?i)#?(fid|subject|patient|sample|participant|person|animal|record|specimen)s?([\W_]?(id|no|name))?"
 )
-_UNNAMED = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+UNNAMED = re.compile(r"|Unnamed: 0|__index_level_\d+__")
 _MOSTLY = 0.9  # distinct values, for a column to be an identifier whatever its name
 
 
@@ -60,9 +60,9 @@ def read_candidates(source: Source, names: list[str]) -> list[Candidate]:
     import pandas as pd
 
     source.settle({}, names, verbatim=True)
-    frame = pd.DataFrame(take(source.whole(), names), columns=names) if names else {}
+    frame = as_frame(source.whole(), names) if names else {}
     found = [
-        Candidate(source, name, frame[name], name in source.index and bool(_UNNAMED.fullmatch(name)))
+        Candidate(source, name, frame[name], name in source.index and bool(UNNAMED.fullmatch(name)))
         for name in names
     ]
     if source.row_range is not None:

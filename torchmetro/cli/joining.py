@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.columns import named_columns
+from ..files.columns import named_columns, split_names
 from ..files.sources import Source
 from .identifiers import Candidate, read_candidates
 from .screening import is_named_as_identifier
@@ -21,7 +21,6 @@ _CHOICE = "Name the columns to join on with `id`, or pass `by_position` if the r
 
 class Join(NamedTuple):
     partners: np.ndarray  # for each row of the table, one of the other file or -1
-    unused: int  # rows of the other file
     ours: list[str]  # the columns that were matched; none if rows were paired by position
     theirs: list[str]
 
@@ -31,7 +30,7 @@ Pair = tuple[Candidate, Candidate]
 
 def join_on(table: Source, other: Source, given: list[str]) -> Join:
     """Each of `given` is a column of both files, or two with an equals sign between them."""
-    items = [name for item in given for name in ([item] if item in table.names else item.split(","))]
+    items = split_names(table, given)
     sides = zip(
         *((item, item) if item in table.names or "=" not in item else item.split("=", 1) for item in items),
         strict=True,
@@ -177,7 +176,7 @@ def _match(table: Source, other: Source, pairs: list[Pair]) -> Join:
             f"{table.label}, such as {sides[0][-1].example}. Write them alike. {_CHOICE}"
         )
     ours, theirs = ([one.name for one in side] for side in sides)
-    return Join(partners, (other.rows or 0) - int((partners >= 0).sum()), ours, theirs)
+    return Join(partners, ours, theirs)
 
 
 def by_position(table: Source, other: Source) -> Join:
@@ -198,7 +197,7 @@ def by_position(table: Source, other: Source) -> Join:
             f"{table.label} and {other.label} have empty lines in different places, so their rows may not "
             "match. Write NA for each missing value, or give both a column of identifiers."
         )
-    return Join(options[0], len(theirs) - int((options[0] >= 0).sum()), [], [])
+    return Join(options[0], [], [])
 
 
 def _places(source: Source) -> tuple[np.ndarray, int]:

@@ -12,13 +12,22 @@ import numpy as np
 
 from ..data.atomic import check_destination
 from ..data.noise import derive_seed
-from ..files.columns import for_model, model_order, named_columns, share_out, take, uses
+from ..files.columns import (
+    as_frame,
+    for_model,
+    model_order,
+    named_columns,
+    share_out,
+    split_names,
+    take,
+    uses,
+)
 from ..files.formats import open_source
 from ..files.layout import TextFormat
 from ..files.problems import ColumnError
 from ..files.run import default_shard_rows
 from ..files.sources import ColumnUse, Source, is_array, join
-from .outcomes import as_frame, outcome_use, read_outcome_file, refuse_outcome
+from .outcomes import outcome_use, read_outcome_file, refuse_outcome
 from .screening import declared_labels, is_named_as_identifier, screen, warn_of_repeats, warn_of_spellings
 
 _COLUMN_OPTIONS = ("keep", "drop", "categorical", "continuous", "fixed")
@@ -48,8 +57,7 @@ def open_data(arguments: Namespace) -> Source:
     for path in filter(None, (arguments.output, getattr(arguments, "plot", None))):
         check_destination(path, *source.files())
     for option in _COLUMN_OPTIONS:
-        given = getattr(arguments, option, [])
-        names = [name for item in given for name in ([item] if item in source.names else item.split(","))]
+        names = split_names(source, getattr(arguments, option, []))
         outside = {target} & set(names) if elsewhere and option in ("categorical", "continuous") else set()
         inside = named_columns(source, option, [name for name in names if name not in outside])
         setattr(arguments, option, [*inside, *outside])

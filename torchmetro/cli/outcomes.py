@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..data.columns import brief
-from ..files.columns import named_columns, take
+from ..files.columns import as_frame, named_columns
 from ..files.formats import open_source
 from ..files.layout import MISSING, NUMBER, NoHeaderError, TextFormat, tidy
 from ..files.problems import ColumnProblem
-from ..files.sources import ColumnUse, MemorySource, Source, is_array
-from .identifiers import Candidate, read_candidates
+from ..files.sources import ColumnUse, MemorySource, Source
+from .identifiers import UNNAMED, Candidate, read_candidates
 from .joining import Join, by_position, join_on, join_rows
 from .screening import declared_labels
 
@@ -52,7 +52,7 @@ def read_outcome_file(table: Source, arguments: Namespace) -> JoinedOutcome:
     uses = {name: outcome_use(declared.get(name if source.named else arguments.target)) for name in wanted}
     refuse_outcome(source, source.settle(uses, (), verbatim=False))
     values = as_frame(source.whole(), wanted).reindex(join.partners).reset_index(drop=True)
-    notes = [f"The outcome is {_described(source, wanted)}, {_how(join)}."]
+    notes = [f"The outcome is {_described(source, wanted)}, {_how(join, source.rows or 0)}."]
     if hasattr(table, "variants") and (first := values[wanted[0]]).dtype.kind in "iuf":
         from ..files.plink import phenotypes
 
@@ -93,31 +93,20 @@ def refuse_outcome(source: Source, problems: list[ColumnProblem]) -> None:
         raise ValueError(f"{source.label}: {problems[0].reason}. {remedy}")
 
 
-def as_frame(batch: Any, names: list[str]) -> Any:
-    import pandas as pd
-
-    return (
-        pd.DataFrame(take(batch, names), columns=names, copy=False) if is_array(batch) else take(batch, names)
-    )
-
-
 def _described(source: Source, wanted: list[str]) -> str:
     return (
         f"{' with '.join(map(repr, wanted))} from {source.label}" if source.named else f"from {source.label}"
     )
 
 
-def _how(join: Join) -> str:
+def _how(join: Join, rows: int) -> str:
     if not join.ours:
         return "joined by position, since the files share no identifier"
     ours, theirs = (
-        " and ".join(
-            repr(name) if name not in ("", "Unnamed: 0", "__index_level_0__") else "row names"
-            for name in side
-        )
+        " and ".join("row names" if UNNAMED.fullmatch(name) else repr(name) for name in side)
         for side in (join.ours, join.theirs)
     )
-    lone, unused = int((join.partners < 0).sum()), join.unused
+    lone, unused = int((join.partners < 0).sum()), rows - int((join.partners >= 0).sum())
     return (
         f"joined on {ours if ours == theirs else f'{ours} against its {theirs}'}: {lone:,} row(s) of the "
         f"table and {unused:,} of that file have no partner"

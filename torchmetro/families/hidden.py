@@ -20,7 +20,17 @@ Draw = Callable[[Tensor, Noise, Tensor | None], Tensor]
 GIVEN = " given the hidden variables"
 
 
-class HiddenModel(Model):
+class FullyConnected(Model):
+    """Every column is tied to every other, as it is once a hidden variable is summed out."""
+
+    def graph_edges(self) -> np.ndarray:
+        return np.column_stack(np.triu_indices(self.p, 1)).astype(np.int64)
+
+    def neighbours(self, cells: Tensor) -> Tensor:
+        return cells.any(1, keepdim=True).expand_as(cells)
+
+
+class HiddenModel(FullyConnected):
     def __repr__(self) -> str:
         report = "" if self.fit_report is None else f"\n{self.fit_report}"
         return f"{type(self).__name__}({self.extra_repr()}){report}"
@@ -46,13 +56,6 @@ class HiddenModel(Model):
     def row_bytes(self) -> int:
         """The working memory for one row and copy, beside that of the inner samplers."""
         raise NotImplementedError
-
-    def graph_edges(self) -> np.ndarray:
-        # Summing out a hidden variable ties every column to every other.
-        return np.column_stack(np.triu_indices(self.p, 1)).astype(np.int64)
-
-    def neighbours(self, cells: Tensor) -> Tensor:
-        return cells.any(1, keepdim=True).expand_as(cells)
 
 
 class HiddenEngine:

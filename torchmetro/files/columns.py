@@ -22,6 +22,11 @@ def named_columns(source: Source, option: str, wanted: ColumnsLike) -> list[str]
     return [source.names[j] for j in find_columns(names, source.names, f"`{option}`", source.label)]
 
 
+def split_names(source: Source, given: list[str]) -> list[str]:
+    """Names that were listed with commas, unless a column's own name has them."""
+    return [name for item in given for name in ([item] if item in source.names else item.split(","))]
+
+
 def share_out(source: Source, keep: ColumnsLike, drop: ColumnsLike) -> tuple[list[str], list[str]]:
     """The columns to model and the columns to pass through, each in the source's order."""
     kept, dropped = set(named_columns(source, "keep", keep)), set(named_columns(source, "drop", drop))
@@ -80,6 +85,14 @@ def take(batch: Batch, names: list[str]) -> Any:
         return arrow_to_frame(batch.select(names), ignore_metadata=True)
     positions = [int(name) for name in names]
     return batch if positions == list(range(batch.shape[1])) else batch[:, positions]
+
+
+def as_frame(batch: Batch, names: list[str]) -> Any:
+    """The same, always as a data frame."""
+    import pandas as pd
+
+    columns = take(batch, names)
+    return pd.DataFrame(columns, columns=names, copy=False) if is_array(batch) else columns
 
 
 def for_model(table: Any, model: Any) -> Any:

@@ -52,9 +52,10 @@ def check_rows(table: Table, model: Model, positions: Tensor, engine: Engine) ->
 
 def _warn_of_coarse_columns(table: Table, alike: dict[Support, list[int]]) -> None:
     real = [j for support, columns in alike.items() if isinstance(support, Real) for j in columns]
-    x = table.values[:: 1 + len(table.values) // 256, real].cpu().double().sort(0).values
-    levels = (x[1:] != x[:-1]).sum(0) + 1
-    coarse = ((x == x.round()).all(0) & (levels > 1) & (levels <= len(x) // 10)).nonzero()[:, 0].tolist()
+    x = table.values[:: 1 + len(table.values) // 256, real].cpu().double()
+    whole = (x == x.round()).all(0).nonzero()[:, 0]  # usually none, which spares every call a sort
+    levels = (x[:, whole].sort(0).values.diff(dim=0) != 0).sum(0) + 1
+    coarse = whole[(levels > 1) & (levels <= len(x) // 10)].tolist()
     if coarse:
         others = f" (as do {len(coarse) - 1} other columns)" * (len(coarse) > 1)
         warnings.warn(

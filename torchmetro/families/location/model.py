@@ -13,13 +13,14 @@ from ...models.base import Model
 from ...models.engine import Engine, EngineRequest
 from ...models.storage import register
 from ..gaussian.model import Gaussian
+from ..hidden import FullyConnected
 from ..student_t import StudentT
 from .curves import Curves
 from .engine import LocationEngine
 
 
 @register
-class LocationModel(Model):
+class LocationModel(FullyConnected):
     """The `columns` follow the network `coarse`. The others, less `features @ effects`, follow `dense`.
 
     Feature f is a function of coarse column `sources[f]` that takes `knots[f]` to `heights[f]`, is linear
@@ -57,12 +58,6 @@ class LocationModel(Model):
 
     def log_normaliser(self) -> float:
         return self.coarse.log_normaliser() + self.dense.log_normaliser()
-
-    def graph_edges(self) -> np.ndarray:
-        return np.column_stack(np.triu_indices(self.p, 1)).astype(np.int64)
-
-    def neighbours(self, cells: Tensor) -> Tensor:
-        return cells.any(1, keepdim=True).expand_as(cells)
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         rows, coarse = torch.empty(n, self.p, dtype=torch.float64), self.coarse.simulate(n, rng)

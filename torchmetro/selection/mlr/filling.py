@@ -79,9 +79,8 @@ class OutcomeModel:
 
         used = [t for t, term in enumerate(terms) if any(shape.feature in own for shape in term.shapes)]
         parts = np.tensordot(slopes[:, used], np.array([_evaluate(terms[t], values) for t in used]), 1)
-        left = (residuals[:, rows] + parts[:, choices[rows], each])[
-            :, None
-        ] - parts  # (outputs, versions, rows)
+        without = residuals[:, rows] + parts[:, choices[rows], each]
+        left = without[:, None] - parts  # (outputs, versions, rows)
         choices[rows] = draw_from_logits(-(left**2 / noise[:, None, None]).sum(0) / 2, self._rng)
         residuals[:, rows] = left[:, choices[rows], each]
         z[own[:, None], rows] = versions[choices[rows], own[:, None], rows]
