@@ -14,7 +14,9 @@ from small_models import BINARY, MODELS, THREE, no_two_adjacent, on_graph
 from swaps import LIMIT, copies_z
 
 import torchmetro as tm
+from torchmetro.data.noise import Draws
 from torchmetro.proposals import default
+from torchmetro.proposals.ensemble import Ensemble
 
 CYCLE = on_graph(nx.cycle_graph(4), BINARY)
 FINITE = {
@@ -104,6 +106,19 @@ def test_ensembles_move_counts_and_reals_in_crowded_tables(monkeypatch, groups):
     assert "Ensemble" in sampler._engines[2].describe()
     assert copies_z(X, copies, groups) < LIMIT
     assert ((copies[0] != X).mean() > 0.02).all()
+
+
+@pytest.mark.parametrize("groups", [None, [0, 0]])
+def test_swaps_reject_an_ensemble_centred_on_the_observed_value(monkeypatch, groups):
+    sampler = tm.Metro(tm.GaussianChain([0.7]), Ensemble(4), groups=groups)
+    X, normal = sampler.model.sample(300_000, 0), Draws.normal  # the fault is slight
+    assert copies_z(X, sampler.sample_copies(X, 2, 0), groups) < LIMIT
+    monkeypatch.setattr(
+        Draws,
+        "normal",
+        lambda self, purpose, columns: normal(self, purpose, columns) * (purpose != "ensemble 0"),
+    )
+    assert copies_z(X, sampler.sample_copies(X, 2, 0), groups) > 1.5 * LIMIT
 
 
 def test_independent_gaussian_columns_get_independent_copies():
