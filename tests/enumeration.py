@@ -2,22 +2,28 @@
 
 Random numbers are replaced by tags that say which decision of which row they are for, and each decision
 function by one that takes a scripted outcome and notes the probabilities that it was handed.
+
+The fused CPU paths cannot be scripted. But a branch of redraws is a box of uniform numbers, whose volume is
+its probability. So they have the same law if they reach each branch from two opposite corners of its box.
 """
 
 import itertools
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 import torch
 
 from torchmetro.data.noise import Draws, Noise
+from torchmetro.models.engine import FUSED
 from torchmetro.models.support import states
 from torchmetro.proposals import decisions
 from torchmetro.sampler import engine
 
 EXACT = 1e-12
 _ROWS = 2**26  # a tag is decision * _ROWS + row
+_INSIDE = 2e-14  # how far within its box a corner is taken
 _NEVER = 1e-60  # the engine gives a point of zero density a weight of about 1e-130
 
 
@@ -58,6 +64,15 @@ class _Script:
         self.p, self.pattern = p, pattern
         self.purposes, self.outcomes = {}, {}
         self.open, self.open_law = None, []
+        self.corners, self.only_picks = {}, True  # for each decision, the (2, rows) ends of its interval
+
+    def corner(self, side, draws, purpose, columns):
+        tags = self.tags(draws, purpose, columns).long()
+        uniforms = torch.full(tags.shape, 0.5, dtype=torch.float64)
+        for uniform, tag in zip(uniforms, tags, strict=True):
+            if (decision := int(tag[0]) // _ROWS) in self.corners:
+                uniform[:] = self.corners[decision][side, tag % _ROWS]
+        return uniforms
 
     def tags(self, draws, purpose, columns):
         number = self.purposes.setdefault(purpose, len(self.purposes))
@@ -78,6 +93,15 @@ class _Script:
                 self.open = decision
                 self.open_law.append((rows, law[:, g].T.clone()))
         return outcome
+
+
+@contextmanager
+def unfused():
+    token = FUSED.set(False)
+    try:
+        yield
+    finally:
+        FUSED.reset(token)
 
 
 def all_rows(model):
@@ -102,14 +126,27 @@ def joint_law(sampler, extra=(), copies=1):
 
 def _branches(sampler, pattern, laws, copies=1):
     script = _Script(sampler.model.p, pattern)
+    with patch.object(engine, "_patterns", lambda noise, _: noise.positions * 0 + pattern):
+        x, knockoffs, mass = _scripted(sampler, script, laws, copies)
+        for side in (0, 1) if script.only_picks else ():
+            with patch.object(Draws, "uniform", lambda *args, side=side: script.corner(side, *args)):
+                fused = torch.cat(sampler.sample_copies(x, copies, seed=0), 1)
+            assert float(mass[(fused != knockoffs).any(1)].sum()) < EXACT, "the fused path has another law"
+    return x, knockoffs, mass
+
+
+def _scripted(sampler, script, laws, copies):
+    def forced(law, *args):
+        script.only_picks &= law is _pick
+        return script.decide(law(*args[:-1]), args[-1])
+
     x, mass = all_rows(sampler.model)
     with ExitStack() as stack:
+        stack.enter_context(unfused())
         for method in ("uniform", "normal"):
             stack.enter_context(patch.object(Draws, method, lambda *args: script.tags(*args)))
-        stack.enter_context(patch.object(engine, "_patterns", lambda noise, _: noise.positions * 0 + pattern))
         for module, name, law in laws:
-            forced = lambda *args, law=law: script.decide(law(*args[:-1]), args[-1])  # noqa: E731
-            stack.enter_context(patch.object(module, name, forced))
+            stack.enter_context(patch.object(module, name, partial(forced, law)))
         while True:
             script.open, script.open_law = None, []
             knockoffs = torch.cat(sampler.sample_copies(x, copies, seed=0), 1)
@@ -119,9 +156,12 @@ def _branches(sampler, pattern, laws, copies=1):
             for rows, part in script.open_law:
                 law[rows, : part.shape[1]] = part
             rows, outcomes = (law * mass[:, None] > _NEVER).nonzero().T
-            x, mass = x[rows], mass[rows] * law[rows, outcomes]
+            chance, end = law[rows, outcomes], law.cumsum(1)[rows, outcomes]
+            x, mass, margin = x[rows], mass[rows] * chance, (chance / 2).clamp_max(_INSIDE)
             script.outcomes = {decision: made[rows] for decision, made in script.outcomes.items()}
             script.outcomes[script.open] = outcomes.double()
+            script.corners = {decision: ends[:, rows] for decision, ends in script.corners.items()}
+            script.corners[script.open] = torch.stack([end - chance + margin, end - margin])
 
 
 def hidden_law(sampler, copies=1):

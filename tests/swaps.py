@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from enumeration import unfused
 
 from torchmetro.sampler.algebra import Logarithms, Weights
 
@@ -57,5 +58,9 @@ def _z(odd, even):
 def messages_dropped():
     """Within it, later steps ignore the moves made before them."""
     forgetful = staticmethod(lambda probability, stay: stay.clone())
-    with patch.object(Logarithms, "message", forgetful), patch.object(Weights, "message", forgetful):
+    with (
+        unfused(),
+        patch.object(Logarithms, "message", forgetful),
+        patch.object(Weights, "message", forgetful),
+    ):
         yield

@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
-from enumeration import EXACT, hidden_law, law_swap_error
+from enumeration import EXACT, hidden_law, law_swap_error, unfused
 from hidden_models import MODELS, chain, hidden_markov
 from swaps import LIMIT, swap_z
 
@@ -24,6 +24,7 @@ def enumerated(model, proposal=None, **options):
 def hidden_drawn_from_its_prior():
     """Each row gets the hidden variable of a fresh row."""
     with ExitStack() as stack:
+        stack.enter_context(unfused())
         for family in (Mixture, StudentT, HiddenMarkov):
 
             def blind(model, x, noise, right=family.draw_hidden):

@@ -1,8 +1,11 @@
 """The properties of the sweep that make it portable, reproducible and cheap."""
 
+from contextlib import nullcontext
+
 import networkx as nx
 import pytest
 import torch
+from enumeration import unfused
 from small_models import BINARY, MODELS, on_graph, untraceable
 from swaps import LIMIT, swap_z
 
@@ -75,7 +78,8 @@ def test_nor_do_they_change_a_bit_of_the_probabilities(name):
     def final(rows):
         return sampler._engine._sweep(Rows(X, noise, None).take(rows), Logarithms)[1]
 
-    assert torch.equal(final(slice(None))[3:40], final(slice(3, 40)))
+    with unfused():
+        assert torch.equal(final(slice(None))[3:40], final(slice(3, 40)))
 
 
 @pytest.mark.parametrize("proposal", [tm.SCIP(), tm.Antithetic(0.7)])
@@ -87,13 +91,14 @@ def test_weights_and_logarithms_agree(proposal):
     )
 
 
-def test_rows_that_overflow_as_weights_are_redone_as_logarithms():
-    model = tm.Ising.grid((3, 3), 30.0)
-    X = tm.Ising.grid((3, 3), 0.0).sample(50, seed=0)
-    careful, reckless = tm.Metro(model), tm.Metro(model)
-    reckless._engine.log_range = 0
-    failed = ~reckless._engine._sweep(Rows(X, Noise.for_rows(0, 0, 50), None), Weights)[1].isfinite()
-    assert failed.any() and torch.equal(reckless.sample(X, seed=0)[failed], careful.sample(X, seed=0)[failed])
+@pytest.mark.parametrize("path", [nullcontext, unfused])
+def test_rows_that_overflow_as_weights_are_redone_as_logarithms(path):
+    sampler, X = tm.Metro(tm.Ising.grid((3, 3), 30.0)), tm.Ising.grid((3, 3), 0.0).sample(50, seed=0)
+    engine, rows = sampler._engine, Rows(X, Noise.for_rows(0, 0, 50), None)
+    engine.log_range = 0
+    with path():
+        failed, careful = ~engine._sweep(rows, Weights)[1].isfinite(), engine._sweep(rows, Logarithms)[0][0]
+        assert failed.any() and torch.equal(sampler.sample(X, seed=0)[failed], careful[failed])
 
 
 def test_separators_are_shared_out_evenly_and_change_with_the_seed():

@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from ..data.noise import Noise
+
+# Whether a CPU runs the Numba paths. Their torch twins, which serve other devices, are tested against them.
+FUSED = ContextVar("fused", default=True)
+# Is told of the rows' worth of work that an engine has done, while it goes through the columns.
+PROGRESS: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda rows: None)
+
+
+def can_fuse(x: Tensor) -> bool:
+    return x.is_cpu and FUSED.get()
 
 
 class Rows(NamedTuple):

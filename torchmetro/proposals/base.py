@@ -95,6 +95,8 @@ class Kernel(nn.Module):
     uniforms = 1  # random numbers that a step uses
     footprint = 8  # numbers per column and row that `begin` holds at once
     redraws = False  # whether it draws a point by its weight, and so can draw several copies at once
+    weighted = False  # for one that redraws, whether its lattices have log-weights
+    lists_states = False  # whether it redraws single columns among all their states
     spans_support = False  # whether the lattice is the whole of a finite support, with no log-weights
 
     def __init__(self, units: np.ndarray, size: int) -> None:

@@ -53,7 +53,7 @@ class BlockProposal(Proposal):
         return int(min(self.points, count_states(supports)))
 
     def bind(self, tree: JunctionTree, units: np.ndarray) -> list[Kernel]:
-        return [_BlockKernel(tree, units, self.points)]
+        return [(_BlockKernel if self.points > 2 else _OneCandidate)(tree, units, self.points)]
 
 
 class _BlockKernel(RedrawKernel):
@@ -65,7 +65,7 @@ class _BlockKernel(RedrawKernel):
     def __init__(self, tree: JunctionTree, units: np.ndarray, size: int) -> None:
         super().__init__(units, size)
         self.coords = Coordinates(tree, units)
-        self.footprint = 4 * size
+        self.footprint, self.weighted = 4 * size, True
         p = tree.model.p
         ranks = (self.coords.of(tree.model.pilot().T, torch.arange(p)) - self.coords.low[:p]).numpy()
         sizes = (self.coords.high - self.coords.low + 1)[:, 0].numpy()
@@ -114,10 +114,11 @@ class _BlockKernel(RedrawKernel):
     def lattice(self, state: Lattice, columns: Tensor) -> Lattice:
         return Lattice(*(part.index_select(1, self.places[columns]) for part in state if part is not None))
 
+
+class _OneCandidate(_BlockKernel):
+    """For a single knockoff, Metropolis moves more often than a redraw."""
+
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
-        if self.size > 2:
-            return super().step(step)
-        # With one candidate, Metropolis moves more often than a redraw.
         return accept_or_reject(step.table[1] / step.table[0], 0.999, step.uniforms[0], step)
 
 

@@ -37,6 +37,7 @@ class _EnsembleKernel(RedrawKernel):
     def __init__(self, tree: JunctionTree, units: np.ndarray, size: int) -> None:
         super().__init__(units, size)
         self.coords, self.footprint = Coordinates(tree, units), 4 * size
+        self.weighted = self.coords.bounded
         p, columns, edges = tree.model.p, tree.columns(units), tree.model.graph_edges()
         pilot = self.coords.of(tree.model.pilot().T, torch.arange(p)).T.numpy()
         places = np.zeros(p * tree.replicas, np.int64)

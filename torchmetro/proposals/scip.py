@@ -47,6 +47,11 @@ class RedrawKernel(Kernel):
 
     redraws = True
 
+    @property
+    def only_redraws(self) -> bool:
+        """Whether a single knockoff is drawn by the step below too."""
+        return type(self).step is RedrawKernel.step
+
     def step(self, step: Step) -> tuple[Tensor, Tensor]:
         choice = decisions.pick(step.observed, step.uniforms[0])
         return choice, decisions.take(step.table, choice).div_(decisions.total(step.table))
@@ -64,6 +69,7 @@ class SupportKernel(RedrawKernel):
         self.coords = Coordinates(tree, units)
         members = tree.members[units]
         self.grouped = bool((members[:, 1:] >= 0).any())
+        self.lists_states = not self.grouped
         # A group's columns turn like the digits of a counter.
         sizes = np.where(members >= 0, (self.coords.high - self.coords.low + 1)[:, 0].numpy()[members], 1)
         stride = np.ones(len(self.coords.low))

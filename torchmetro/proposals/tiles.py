@@ -33,6 +33,7 @@ class TileKernel(RedrawKernel):
         model = tree.model
         self.coords = coords = Coordinates(tree, units)
         self.real = isinstance(tree.supports(units[0])[0], Real)
+        self.weighted = self.real or coords.bounded
         pilot, low, high = model.pilot(), coords.low[: model.p, 0], coords.high[: model.p, 0]
         if self.real:
             centre, bend = _fit_warp(pilot, low, high)

@@ -1,10 +1,12 @@
 """Runs the sweep over any number of rows, in blocks that suit the device."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,19 +14,25 @@ from torch import Tensor
 
 from ..data.noise import Draws, Noise
 from ..data.tables import describe_column
-from ..models.engine import Rows
+from ..data.threads import even_blocks
+from ..models.engine import Rows, can_fuse
 from ..proposals.base import Kernel
+from ..proposals.scip import RedrawKernel
 from .algebra import REACH, Algebra, Logarithms, Weights
-from .fusion import Fuser
+from .compiler import Compiler
 from .layout import Layout
 from .program import Sizing, Stage, build_program
 from .schedule import Plan
 from .sweep import Sweep
 from .terms import Terms, density_terms, influences
 
+if TYPE_CHECKING:
+    from .fused.stages import FusedPlan
+    from .fused.sweep import FusedSweep
+
 # On a CPU, the cells in a batch's table, eager and compiled, and in any other bulk operation. Smaller ones
 # stay in cache; larger ones pay for their dispatch.
-TABLE_CELLS, FUSED_CELLS, BULK_CELLS = 2**19, 2**20, 2**18
+TABLE_CELLS, COMPILED_CELLS, BULK_CELLS = 2**19, 2**20, 2**18
 # Rows are the contiguous axis: fewer leave vector units idle, and more gain nothing on a CPU.
 CPU_ROWS = (32, 4096)
 # The input and the output, each by row and by column.
@@ -42,11 +50,18 @@ class _Placed:
     kernels: list[Kernel]
     terms: list[Terms]
     stages: dict[int, list[Stage]] = field(default_factory=dict)
-    fuser: Fuser = field(default_factory=Fuser)
+    compiler: Compiler = field(default_factory=Compiler)
+    fused: FusedSweep | None = None
+
+    def fused_sweep(self, plan: FusedPlan, dtype: torch.dtype) -> FusedSweep:
+        from .fused.sweep import FusedSweep
+
+        self.fused = self.fused or FusedSweep(plan, self.kernels, self.terms, dtype)
+        return self.fused
 
 
 class SweepEngine:
-    def __init__(self, layout: Layout, budget: int, fuse: bool, copies: int) -> None:
+    def __init__(self, layout: Layout, budget: int, compiled: bool, copies: int) -> None:
         self.copies = copies
         self.tree, self.budget, self.held_share = layout.tree, budget, layout.held_share
         self.kernels = [
@@ -67,13 +82,13 @@ class SweepEngine:
         per_column = ROW_COPIES * copies + max((kernel.footprint for kernel in self.kernels), default=0)
         tables = layout.table_cells(self.plan.sizes[:-1].astype(float))
         self._row_numbers = int(tables + per_column * self.tree.model.p)
-        self.black_box, self.fuse = self.tree.model.factorise() is None, False
+        self.black_box, self.compiled = self.tree.model.factorise() is None, False
         self._tune()
         # A black box's queries cost far more than the steps that compiling would speed up.
-        self.fuse = fuse and not self.black_box and copies == 1
+        self.compiled = compiled and not self.black_box and copies == 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_placed": {}}
+        return {name: value for name, value in vars(self).items() if name != "_fused_plan"} | {"_placed": {}}
 
     def describe(self) -> str:
         return self._names or "nothing to move"
@@ -90,22 +105,45 @@ class SweepEngine:
         per_unit = np.append(np.tile(influence, self.tree.replicas), 0)[self.tree.members].sum(1)
         return float(np.append(per_unit, 0)[self.plan.bags].sum(1).max())
 
+    @cached_property
+    def _fused_plan(self) -> FusedPlan | None:
+        """None unless every step is a plain redraw, of a table that is not huge."""
+        plain = (isinstance(k, RedrawKernel) and (self.copies > 1 or k.only_redraws) for k in self.kernels)
+        if self.black_box or not self.kernels or not all(plain):
+            return None
+        from .fused.stages import FusedPlan
+
+        plan = FusedPlan(self.plan, self.kernels, self.copies)
+        return plan if plan.fits(self.budget) else None
+
+    def _fused(self, x: Tensor) -> FusedPlan | None:
+        return self._fused_plan if can_fuse(x) else None
+
     def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         most = self.budget // self.row_bytes(x.element_size())
-        if x.device.type == "cpu":
+        if fused := self._fused(x):
+            most = fused.block_rows(most)
+        elif x.is_cpu:
             per_replica = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
             most = min(most, self.tree.replicas * int(per_replica))
-        # The product of several copies' probabilities would underflow as a weight.
-        linear = self.copies == 1 and self.log_range <= 1.25 * REACH[x.dtype]
         knockoffs = x.new_empty(self.copies, *x.shape)
         # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
         with torch.inference_mode(not self.black_box), torch.no_grad():
-            for block in even_blocks(len(x), most):
-                rows = Rows(x, noise, still).take(block)
-                knockoffs[:, block] = self._draw_block(rows, linear)
+            for block in even_blocks(len(x), most, fused.lanes if fused else 1):
+                knockoffs[:, block] = self._draw_block(Rows(x, noise, still).take(block))
         return knockoffs
 
-    def _draw_block(self, rows: Rows, linear: bool) -> Tensor:
+    def _weights_dtype(self, x: Tensor) -> torch.dtype | None:
+        """The dtype in which tables will probably hold as weights, if there is one."""
+        if not (fused := self._fused(x)):
+            return x.dtype if self.copies == 1 and self.log_range <= 1.25 * REACH[x.dtype] else None
+        if fused.by_rows or not np.isfinite(self.log_range):
+            return None
+        # The bound is loose, so float64 serves most rows whatever it says.
+        return x.dtype if self.log_range * (self.copies + 1) / 2 <= 1.25 * REACH[x.dtype] else torch.float64
+
+    def _draw_block(self, rows: Rows) -> Tensor:
+        linear = self._weights_dtype(rows.x) is not None
         knockoffs, root_sums = self._sweep(rows, Weights if linear else Logarithms)
         if knockoffs.is_meta or root_sums.sum().isfinite():
             return knockoffs
@@ -122,19 +160,25 @@ class SweepEngine:
             return torch.stack([part.T for part in table.chunk(replicas)]).view(replicas * p, -1)
 
         x, noise, still = rows
-        replicas, p = self.tree.replicas, x.shape[1]
-        slots = None
-        if replicas > 1 or self.fuse:
-            sources, slots = group_by_pattern(_patterns(noise, replicas), replicas, few_shapes=self.fuse)
+        replicas, p, fused = self.tree.replicas, x.shape[1], None if watch else self._fused(x)
+        slots, unit = None, fused.lanes if fused else None if self.compiled else 1
+        if replicas > 1 or not unit or len(x) % unit:
+            sources, slots = group_by_pattern(_patterns(noise, replicas), replicas, unit)
             noise, slots = noise.take(sources), slots.to(x.device, non_blocking=True)
             sources = sources.to(x.device, non_blocking=True)
             x, still = x.index_select(0, sources), None if still is None else still.index_select(0, sources)
-        columns = by_column(x)
+        columns, still = by_column(x), None if still is None else by_column(still)
 
-        placed = self._place(x.device, x.dtype)
-        sweep = Sweep(placed.kernels, algebra, columns, Draws(noise, p, replicas, x.dtype), placed.fuser)
-        sweep.watch, sweep.still = watch, None if still is None else by_column(still)
-        knockoffs, root_sums = sweep.run(self._stages(placed, columns), replicas, self.copies)
+        placed, draws = self._place(x.device, x.dtype), Draws(noise, p, replicas, x.dtype)
+        if fused:
+            weights = self._weights_dtype(x) if algebra is Weights else None
+            knockoffs, root_sums = placed.fused_sweep(fused, x.dtype).run(
+                columns, draws, still, self.copies, weights
+            )
+        else:
+            sweep = Sweep(placed.kernels, algebra, columns, draws, placed.compiler)
+            sweep.watch, sweep.still = watch, still
+            knockoffs, root_sums = sweep.run(self._stages(placed, columns), replicas, self.copies)
         if slots is None:
             return knockoffs.mT, root_sums[0]
         by_row = knockoffs.view(self.copies, replicas, p, -1).mT.contiguous().view(self.copies, -1, p)
@@ -151,20 +195,22 @@ class SweepEngine:
     def _table_cells(self, like: Tensor) -> int:
         """The most cells that a batch's table should hold."""
         affordable = self.budget // (STAGE_TENSORS * like.element_size())
-        return min(affordable, FUSED_CELLS if self.fuse else TABLE_CELLS) if like.is_cpu else affordable
+        return (
+            min(affordable, COMPILED_CELLS if self.compiled else TABLE_CELLS) if like.is_cpu else affordable
+        )
 
     def _stages(self, placed: _Placed, columns: Tensor) -> list[Stage]:
         rows = 1 << (columns.shape[1] - 1).bit_length()
         if rows not in placed.stages:
             cells = self._table_cells(columns)
-            sizing = Sizing(rows, cells, min(cells, BULK_CELLS) if columns.is_cpu else cells, self.fuse)
+            sizing = Sizing(rows, cells, min(cells, BULK_CELLS) if columns.is_cpu else cells, self.compiled)
             placed.stages[rows] = build_program(self.plan, placed.terms, sizing, columns.device)
         return placed.stages[rows]
 
     def _explain(self, row: Rows) -> ValueError:
         """Sweep one failed row again, slowly, to find the column where it went wrong."""
         model, culprits, eager = self.tree.model, [], copy.copy(self)
-        eager.fuse, eager._placed = False, {}
+        eager.compiled, eager._placed = False, {}
 
         def watch(columns: Tensor, message: Tensor) -> None:
             culprits.extend(columns[~message.reshape(-1, len(columns))[0].isfinite()].tolist())
@@ -201,12 +247,6 @@ class SweepEngine:
             self._placed.clear()
 
 
-def even_blocks(count: int, most: int) -> list[slice]:
-    """The fewest blocks of at most `most` rows, of nearly one size."""
-    blocks = -(-count // max(1, most))
-    return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]
-
-
 def _patterns(noise: Noise, replicas: int) -> Tensor:
     """Each row's separator pattern. It depends on no value in the table.
 
@@ -216,16 +256,15 @@ def _patterns(noise: Noise, replicas: int) -> Tensor:
     return (noise.positions + (runs.row_keys() >> 32)) % replicas
 
 
-def group_by_pattern(pattern: Tensor, replicas: int, *, few_shapes: bool) -> tuple[Tensor, Tensor]:
+def group_by_pattern(pattern: Tensor, replicas: int, unit: int | None) -> tuple[Tensor, Tensor]:
     """Which row fills each of the (replicas * rows) slots, row 0 padding spare ones, and each row's slot.
 
-    `few_shapes` rounds the rows up, since compiled code serves one number of them.
+    The rows are a multiple of `unit`, or with None one of few numbers, since compiled code serves only one.
     """
     counts = torch.bincount(pattern, minlength=replicas)
     rows = int(counts.max())
-    if few_shapes:
-        unit = max(16, 1 << max(0, rows.bit_length() - 3))
-        rows = -(-rows // unit) * unit
+    unit = unit or max(16, 1 << max(0, rows.bit_length() - 3))
+    rows = -(-rows // unit) * unit
     by_pattern = pattern.argsort(stable=True)
     slots = torch.empty_like(pattern)
     slots[by_pattern] = torch.arange(len(pattern)) - (counts.cumsum(0) - counts)[pattern[by_pattern]]

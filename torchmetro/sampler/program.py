@@ -8,7 +8,7 @@ stage, the terms of batches of one form are evaluated together, a *chunk* at a t
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from .schedule import Batch, Plan
 from .terms import Terms
 
-Item = TypeVar("Item")
+Items = TypeVar("Items", bound=Any)
 
 
 class Term(NamedTuple):
@@ -38,7 +38,9 @@ class Chunk(NamedTuple):
     arguments: Tensor  # rows of the pool
     argument_sizes: list[int]
     selected: list[Tensor]
-    kind: Hashable | None  # if it is one batch to be fused, what it shares with those that run the same code
+    kind: (
+        Hashable | None
+    )  # if it is one batch to be compiled, what it shares with those that run the same code
 
 
 class Incoming(NamedTuple):
@@ -76,19 +78,19 @@ class Sizing(NamedTuple):
     rows: int  # in a block, roughly
     table_cells: int  # in a batch's table, at most
     bulk_cells: int  # in a stage's lattices and in a chunk's terms, at most
-    fuse: bool
+    compiled: bool
 
 
 def build_program(plan: Plan, terms: Sequence[Terms], sizing: Sizing, device: torch.device) -> list[Stage]:
     batches = plan.batches(sizing.rows, sizing.table_cells, sizing.bulk_cells // 4)
     builder = _Builder(plan, terms, batches, max(1, sizing.bulk_cells // sizing.rows), device)
-    if sizing.fuse:
-        builder.fused = _worth_fusing(plan, batches, sizing)
+    if sizing.compiled:
+        builder.compiled = _worth_compiling(plan, batches, sizing)
     lattice_cells = [len(batch.units) * int(plan.sizes[batch.units[0]]) for batch in batches]
-    return [builder.stage(run) for run in _runs(range(len(batches)), lattice_cells, builder.most_cells)]
+    return [builder.stage(run) for run in runs_within(range(len(batches)), lattice_cells, builder.most_cells)]
 
 
-def _worth_fusing(plan: Plan, batches: list[Batch], sizing: Sizing) -> set[tuple[int, int]]:
+def _worth_compiling(plan: Plan, batches: list[Batch], sizing: Sizing) -> set[tuple[int, int]]:
     """The (form, steps) that recur and take enough of the time to repay some seconds of compiling each."""
     counts, costs = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
     for batch in batches:
@@ -99,8 +101,9 @@ def _worth_fusing(plan: Plan, batches: list[Batch], sizing: Sizing) -> set[tuple
     return {key for key, cost in costs.most_common(32) if counts[key] > 1 and 200 * cost > costs.total()}
 
 
-def _runs(items: Sequence[Item], costs: Sequence[int], most: int) -> Iterator[Sequence[Item]]:
-    start = spent = 0
+def runs_within(items: Items, costs: Sequence[float], most: float) -> Iterator[Items]:
+    """Stretches of the items whose positive costs add up to `most` at most, or that are one item long."""
+    start, spent = 0, 0.0
     for stop, cost in enumerate(costs):
         if spent and spent + cost > most:
             yield items[start:stop]
@@ -127,7 +130,7 @@ class _Builder:
             for place, unit in enumerate(batch.units):
                 self.sender[unit], self.place[unit] = number, place
         self.unread = [len(batch.units) for batch in batches]
-        self.fused: set[tuple[int, int]] = set()
+        self.compiled: set[tuple[int, int]] = set()
         self.shapes: dict[int, tuple[int, ...]] = {}
         # Where each column's lattice lies in the pool of the stage being built.
         self.start, self.stride, self.lattice_place = np.zeros((3, len(plan.unit_of)), np.int64)
@@ -198,12 +201,12 @@ class _Builder:
         cells = math.prod(
             shape if plan.couples[plan.kernel_of[first]] else (shape[a] for a in axes if a >= 0)
         )
-        fused = [(batch.form, len(batch.units)) in self.fused for batch in batches]
+        compiled = [(batch.form, len(batch.units)) in self.compiled for batch in batches]
         costs = [
             self.most_cells + 1 if alone else cells * len(b.units)
-            for b, alone in zip(batches, fused, strict=True)
+            for b, alone in zip(batches, compiled, strict=True)
         ]
-        return [self._chunk(run, shape, len(entries)) for run in _runs(batches, costs, self.most_cells)]
+        return [self._chunk(run, shape, len(entries)) for run in runs_within(batches, costs, self.most_cells)]
 
     def _chunk(self, batches: Sequence[Batch], shape: tuple[int, ...], term_count: int) -> Chunk:
         plan, form = self.plan, batches[0].form
@@ -215,7 +218,7 @@ class _Builder:
             [term for term, _, _ in found],
             [index for _, indices, _ in found for index in indices],
         )
-        fused = (form, len(batches[0].units)) in self.fused
+        compiled = (form, len(batches[0].units)) in self.compiled
         return Chunk(
             int(plan.kernel_of[units[0]]),
             shape,
@@ -227,7 +230,7 @@ class _Builder:
             self.tensor(np.concatenate(arguments, axis=None) if arguments else []),
             [index.size for index in arguments],
             [tensor for _, _, selected in found for tensor in selected],
-            (form, len(units), *(term.argument_shapes for term in terms)) if fused else None,
+            (form, len(units), *(term.argument_shapes for term in terms)) if compiled else None,
         )
 
     def _term(

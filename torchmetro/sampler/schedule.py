@@ -44,7 +44,7 @@ class Plan:
             along = (parents_bags == later[:, axis, None]).argmax(1)
             self.message_axes |= (later[:, axis] >= 0).astype(np.int64) << along
         group_sizes = (tree.members >= 0).sum(1)
-        self._shapes = _row_numbers(np.column_stack([group_sizes, self.kernel_of[self.bags]]))[order].tolist()
+        self._shapes = row_numbers(np.column_stack([group_sizes, self.kernel_of[self.bags]]))[order].tolist()
 
     def _assign_terms(self) -> None:
         """Give each clique to its first unit. Term t of unit u is entry `term_start[u] + t` of the lists."""
@@ -59,7 +59,7 @@ class Plan:
             owner = np.take_along_axis(units, position[units].argmin(1)[:, None], 1)[:, 0]
             axes = np.where(held, -1, (self.bags[owner][:, None, :] == units[:, :, None]).argmax(2))
             self.clique_axes.append(axes)
-            mirrored, exact = (known + _row_numbers(table) for table in (np.sort(axes, 1), axes))
+            mirrored, exact = (known + row_numbers(table) for table in (np.sort(axes, 1), axes))
             known += len(axes)
             entries = np.stack([owner, mirrored, exact, np.full_like(owner, number), np.arange(len(owner))])
             rows.append(entries[:, ~held.all(1)])
@@ -131,7 +131,7 @@ def _depth_first(batches: list[Batch], count: int) -> list[Batch]:
     return ordered
 
 
-def _row_numbers(table: np.ndarray) -> np.ndarray:
+def row_numbers(table: np.ndarray) -> np.ndarray:
     """Numbers the distinct rows of a table of small integers from -1 up, in their sorted order."""
     numbers = np.zeros(len(table), np.int64)
     for column in table.T:

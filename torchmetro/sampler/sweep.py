@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..data.noise import Draws
+from ..models.engine import PROGRESS
 from ..proposals.base import Kernel, Lattice
 from .algebra import Algebra
-from .fusion import Fuser
+from .compiler import Compiler
 from .program import Chunk, Incoming, Stage
 from .tables import Inputs, Local, advance, evaluate, redraw_copies
 
@@ -24,9 +25,9 @@ class Sweep:
     still: Tensor | None = None  # (columns, rows): the cells whose step is to stay, whatever the kernel draws
 
     def __init__(
-        self, kernels: Sequence[Kernel], algebra: Algebra, x: Tensor, draws: Draws, fuser: Fuser
+        self, kernels: Sequence[Kernel], algebra: Algebra, x: Tensor, draws: Draws, compiler: Compiler
     ) -> None:
-        self.kernels, self.algebra, self.x, self.draws, self.fuser = kernels, algebra, x, draws, fuser
+        self.kernels, self.algebra, self.x, self.draws, self.compiler = kernels, algebra, x, draws, compiler
         self.states: list[Any] = [kernel.begin(x, draws) for kernel in kernels]
         self.messages: dict[int, Tensor] = {}
         self.finished = 0
@@ -38,6 +39,7 @@ class Sweep:
         """
         rows, knockoffs = self.x.shape[1], self.x.repeat(copies, 1, 1)
         root_sums = self.x.new_zeros(replicas, rows)
+        steps = sum(len(stage.first_columns) for stage in stages)
         for stage in stages:
             lattices, pool = self._lattices(stage)
             choices = torch.cat(list(self._choices(stage, lattices, pool, root_sums, copies)), -2)
@@ -45,6 +47,7 @@ class Sweep:
                 choices = choices.index_select(-2, stage.steps)
             moved = pool.gather(0, choices.long().mul_(stage.strides).add_(stage.starts).view(-1, rows))
             knockoffs.index_copy_(1, stage.columns, moved.view(copies, -1, rows))
+            PROGRESS.get()(rows * replicas * len(stage.first_columns) / steps)
         return knockoffs, root_sums
 
     def _lattices(self, stage: Stage) -> tuple[dict[int, Lattice], Tensor]:
@@ -77,7 +80,7 @@ class Sweep:
             for sender in task.release:
                 del self.messages[sender]
             if isinstance(local, Inputs):
-                choice, message = self._fused(chunk, local, messages, uniforms[: kernel.uniforms])
+                choice, message = self._compiled(chunk, local, messages, uniforms[: kernel.uniforms])
             elif copies > 1:
                 choice, message = redraw_copies(chunk.shape, local, messages, uniforms, still)
             else:
@@ -103,7 +106,7 @@ class Sweep:
     def _feed(
         self, chunks: list[Chunk], lattices: dict[int, Lattice], pool: Tensor
     ) -> Iterator[tuple[Chunk, Local | Inputs]]:
-        """For each batch in turn its terms, or, if it is to be fused, what they are worked out from."""
+        """For each batch in turn its terms, or, if it is to be compiled, what they are worked out from."""
         for chunk in chunks:
             kernel, (values, log_weight) = self.kernels[chunk.kernel], lattices[chunk.kernel]
             inputs = Inputs(
@@ -130,7 +133,7 @@ class Sweep:
             for partial, whole, *extras in zip(*parts, strict=True):
                 yield chunk, Local(partial, whole, False, extras)
 
-    def _fused(
+    def _compiled(
         self, chunk: Chunk, inputs: Inputs, messages: list[Tensor], uniforms: list[Tensor]
     ) -> tuple[Tensor, Tensor]:
         kernel, fixed = self.kernels[chunk.kernel], len(inputs) - 1
@@ -144,7 +147,7 @@ class Sweep:
 
         flat = [*inputs[:-1], *inputs.selected, *messages, *uniforms]
         kind = chunk.kind, self.algebra.__name__, self.x.shape[1], *(message.shape for message in messages)
-        return self.fuser.run(kind, batch, flat)
+        return self.compiler.run(kind, batch, flat)
 
 
 def _join(parts: list[Tensor], axis: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...data.noise import Noise
 from ...models.base import Model
-from ...models.engine import Engine, EngineRequest, Rows
+from ...models.engine import Engine, EngineRequest, Rows, can_fuse
 from ...models.storage import register
 from ...models.support import Finite
 from ...typing import NumbersLike
@@ -88,6 +88,10 @@ class HiddenMarkov(HiddenModel):
                 belief = joint @ self.transitions[j]
 
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
+        if can_fuse(x) and x.numel():
+            from .fused import log_likelihoods
+
+            return log_likelihoods(self, x.detach().reshape(-1, self.p)).reshape(x.shape[:-1]).to(x.dtype)
         masses = torch.cat([mass for _, mass in self._filter(x.reshape(-1, self.p))], 1)
         return masses.log_().sum(1).reshape(x.shape[:-1]).to(x.dtype)
 
@@ -127,7 +131,7 @@ class HiddenMarkov(HiddenModel):
     def emit_into(self, tables: Tensor, paths: Tensor, columns: Tensor, noise: Noise) -> Tensor:
         """Overwrite some columns of the (copies, n, p) tables with fresh values along their paths."""
         for m, (table, path) in enumerate(zip(tables, paths, strict=True)) if len(columns) else ():
-            uniforms = noise.child("emissions", m).uniform(len(columns), torch.float64)
+            uniforms = noise.child("emissions", m).uniform(self.p, torch.float64)[columns]
             table[:, columns] = self.emit(path[:, columns], uniforms, columns).to(table.dtype)
         return tables
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...data.noise import Noise
 from ...models.base import on_device
-from ...models.engine import EngineRequest
+from ...models.engine import EngineRequest, can_fuse
 from ..hidden import GIVEN, categorical
 
 
@@ -33,15 +33,27 @@ class PathEngine:
 
     def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         model = self._model = on_device(self._model, x.device)
+        if can_fuse(x):
+            return self._draw_fused(x, noise)
         path = model.draw_hidden(x, noise.child("hidden"))
         early, late = (
             torch.tensor(np.flatnonzero(mask), device=x.device)
             for mask in (self._guests & ~self._held, ~self._guests)
         )
         knockoffs = x.repeat(self._copies, 1, 1)
-        model.emit_into(knockoffs, path.expand_as(knockoffs), early, noise.child("guests"))
+        model.emit_into(knockoffs, path.expand_as(knockoffs), early, noise)
         paths = self._redraw(path.T.contiguous(), [x, *knockoffs], noise.child("path"))
         return model.emit_into(knockoffs, paths, late, noise)
+
+    def _draw_fused(self, x: Tensor, noise: Noise) -> Tensor:
+        from .fused import Roles, redraw
+
+        streams = [noise.child("hidden")]
+        for m in range(self._copies):
+            streams += [noise.child("path").child(m), noise.child("emissions", m)]
+        uniforms = torch.stack([stream.uniform(x.shape[1], torch.float64) for stream in streams])
+        roles = Roles(np.array([stop for _, stop in self._stretches]), self._guests, self._held)
+        return redraw(self._model, roles, x, uniforms)
 
     def _redraw(self, path: Tensor, seen: list[Tensor], noise: Noise) -> Tensor:
         """(copies, n, p) knockoffs of the (p, n) path, given the guests' values in each table `seen`."""

@@ -12,7 +12,7 @@ CASES = {
     "multiple-try": (tm.StudentTChain([0.6] * 9, 5), tm.MultipleTry(m=2), {}),
     "antithetic": (tm.AsymmetricChain([0.6, -0.3, 0.5] * 3), tm.Antithetic(0.5, points=5), {}),
     "guided": (tm.StudentTChain([0.6] * 9, 5), tm.CovarianceGuided(), {}),
-    "ribbons": (tm.Ising.grid((14, 2), 0.3, 0.1), tm.SCIP(), {"max_width": 2, "fixed": [0]}),
+    "ribbons": (tm.Ising.grid((14, 2), 0.3, 0.1), tm.Antithetic(0.5), {"max_width": 2, "fixed": [0]}),
 }
 
 

@@ -12,7 +12,7 @@ from ..proposals import decisions
 BatchFunction = Callable[[Sequence[Any]], tuple[Tensor, Tensor]]
 
 
-class Fuser:
+class Compiler:
     """Compiles each kind of batch when it first meets it. After one failure it warns and stays eager."""
 
     def __init__(self) -> None:

@@ -1,0 +1,197 @@
+"""The Numba paths against their torch twins. `enumeration` also sends every branch through both."""
+
+import math
+import pickle
+from functools import cache
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from enumeration import EXACT, hidden_law, swap_error, unfused
+from hidden_models import genotypes, hidden_markov
+from small_models import MODELS, on_graph
+from swaps import LIMIT, swap_z
+
+import torchmetro as tm
+from torchmetro.data import threads
+from torchmetro.families.hmm import fused as fused_path
+from torchmetro.sampler.fused import stages, sweep
+
+
+@cache
+def fitted():
+    z = tm.GaussianChain([0.7] * 5).sample(300, seed=0, dtype=torch.float64).numpy()
+    columns = [z[:, 0], z[:, 1] > 0, np.exp(1 + z[:, 2]).astype(int), np.sign(z[:, 3].round()), z[:, 4] ** 3]
+    return tm.fit(pd.DataFrame(dict(enumerate(columns))), graph=[(0, 1), (1, 2), (0, 2), (2, 3), (3, 4)])
+
+
+def chain_of(potential, support=None):
+    bowl = tm.Factor([[0], [1], [2]], lambda x: -(x**2))
+    model = tm.FactorGraph(3, [tm.Factor([[0, 1], [2, 1]], potential), bowl], support or tm.Real())
+    model.simulate = tm.GaussianChain([0.5, 0.5]).simulate  # any rows will do to tune on and to compare
+    return model
+
+
+CASES = {
+    "grid": lambda: tm.Metro(tm.Ising.grid((4, 4), 0.3, 0.1)),
+    "strong grid": lambda: tm.Metro(tm.Potts.grid((3, 3), 3, 2.0)),
+    "ribbons": lambda: tm.Metro(tm.Potts.grid((5, 5), 3, 0.4), max_width=2, fixed=[7]),
+    "star": lambda: tm.Metro(on_graph(nx.star_graph(40), tm.Finite([0.1, 0.5, 2]))),
+    "small groups": lambda: tm.Metro(tm.Potts.grid((3, 4), 3, 0.3), groups=np.arange(12) * 2 // 3),
+    "large groups": lambda: tm.Metro(tm.Ising.grid((3, 6), 0.3), groups=np.arange(18) // 6),
+    "t chain": lambda: tm.Metro(tm.StudentTChain([0.6] * 9, 5), fixed=[4]),
+    "cut chain": lambda: tm.Metro(tm.AsymmetricChain([0.6] * 5), max_width=0),
+    "counts": lambda: tm.Metro(
+        on_graph(nx.cycle_graph(3), [tm.Integers(0, 50), tm.Integers(0, 2), tm.Integers(-40, 0)])
+    ),
+    "traced": lambda: tm.Metro(
+        tm.LogDensity(lambda x: -(x.diff().abs() ** 1.5).sum(-1) - (x**2).sum(-1), p=4)
+    ),
+    "hard zeros": lambda: tm.Metro(MODELS["hard zeros"]()),
+    "network": lambda: tm.Metro(fitted()),
+    "hmm": lambda: tm.Metro(genotypes(12)),
+    "hmm with guests": lambda: tm.Metro(genotypes(9), groups=[0, 0, 1, 0, 0, 2, 2, 3, 2], fixed=[4]),
+    "hmm with zeros": lambda: tm.Metro(hidden_markov(6, 5, 4, zeros=True)),
+}
+
+
+@cache
+def case(name):
+    sampler = CASES[name]()
+    return sampler, torch.tensor(np.asarray(sampler.model.sample(150, seed=0)).astype(float))
+
+
+def draw(sampler, X, copies=1, **options):
+    return torch.stack(sampler.sample_copies(X, copies, seed=1, **options))
+
+
+def assert_twins(sampler, X, copies=1, **options):
+    """In float64 no decision is within rounding of going the other way."""
+    fused = draw(sampler, X, copies, **options)
+    with unfused():
+        torch.testing.assert_close(
+            fused, draw(sampler, X, copies, **options), rtol=1e-12, atol=0, equal_nan=True
+        )
+    assert (fused != X).logical_and(X == X).any()
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+@pytest.mark.parametrize("name", CASES)
+def test_both_paths_make_the_same_moves(name, copies):
+    sampler, X = case(name)
+    assert_twins(sampler, X, copies)
+    assert getattr(sampler._engines[copies], "_fused_plan", True)
+
+
+@pytest.mark.parametrize("name", ["grid", "strong grid", "ribbons", "t chain", "network"])
+def test_in_float32_and_around_blanks(name):
+    sampler, X = case(name)
+    blanked = X.clone()
+    blanked[::3, 1] = math.nan
+    assert_twins(sampler, blanked, 2, missing="hold")
+    fused = draw(sampler, X.float())
+    with unfused():
+        assert (~torch.isclose(fused, draw(sampler, X.float()))).any(2).sum() <= 1
+
+
+@pytest.mark.parametrize("name", ["ribbons", "large groups", "t chain", "network", "hmm with guests"])
+def test_threads_stages_and_pickling_change_nothing(name, monkeypatch):
+    sampler, X = case(name)
+    whole = draw(sampler, X, 2)
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(sweep, "STAGE_NUMBERS", 2**12)
+    monkeypatch.setattr(stages, "_STAGE_CELLS", 64)
+    assert torch.equal(draw(pickle.loads(pickle.dumps(sampler)), X, 2), whole)
+
+
+def test_a_fused_step_without_messages_is_caught(monkeypatch):
+    assert swap_error(tm.Metro(MODELS["chain"]())) < EXACT
+    model = tm.StudentTChain([0.7] * 3, 5)
+    X = model.sample(10_000, seed=0)
+    assert swap_z(X, tm.Metro(model).sample(X, seed=0)) < LIMIT
+    monkeypatch.setattr(stages._StageBuilder, "_messages", lambda self: None)
+    assert swap_z(X, tm.Metro(model).sample(X, seed=0)) > LIMIT
+    with pytest.raises(AssertionError, match="another law"):
+        swap_error(tm.Metro(MODELS["chain"]()))
+
+
+def test_a_fused_path_with_slightly_wrong_transitions_is_caught(monkeypatch):
+    sampler, laws = tm.Metro(hidden_markov(3, 2, 2)), fused_path._laws
+    hidden_law(sampler)
+    monkeypatch.setattr(
+        fused_path, "_laws", lambda m: laws(m)._replace(transitions=laws(m).transitions + 1e-9)
+    )
+    with pytest.raises(AssertionError, match="another law"):
+        hidden_law(sampler)
+
+
+def test_the_filter_agrees_on_impossible_rows_too():
+    model = tm.HiddenMarkov([1, 0], [np.eye(2)] * 2, [[[0.3, 0.7, 0], [0, 0.5, 0.5]]] * 3)
+    X = torch.cartesian_prod(*[torch.arange(3.0).double()] * 3).view(3, 9, 3)
+    with unfused():
+        expected = model.log_prob(X)
+    torch.testing.assert_close(model.log_prob(X), expected, rtol=1e-14, atol=0)
+    assert expected.isinf().any() and expected.isfinite().any()
+
+
+def reuses_its_operand(a, b):
+    half = b * 0.5
+    table = a - half
+    half.mul_(-3)
+    return -(table * table) + 0.1 * (a * half).tanh()
+
+
+def changes_a_view(a, b):
+    table = a - b
+    table.detach().abs_()
+    return -table
+
+
+def catches_errors(a, b):
+    try:
+        return -(a - b).sin()
+    except Exception:
+        return a * b
+
+
+POTENTIALS = {
+    "reuses its operand": (reuses_its_operand, True),
+    "changes a view": (changes_a_view, True),
+    "broadcasts first": (lambda a, b: -torch.sub(*torch.broadcast_tensors(a, b)).abs(), True),
+    "huber": (lambda a, b: -torch.where((r := (a - b).abs()) < 1, r * r / 2, r - 0.5), True),
+    "catches errors": (catches_errors, False),
+    "reads on the host": (lambda a, b: torch.from_numpy(-np.abs((a - b).detach().numpy())), False),
+    "stacks": (lambda a, b: -torch.stack([a - b, a + 2 * b], -1).square().sum(-1), False),
+    "adds masks": (lambda a, b: -(a * 0 + 1) * ((a < b) + (a < 2 * b)), False),
+    "ignores an argument": (lambda a, b: -a.abs(), False),
+    "rounds a quotient": (lambda a, b: -torch.div(a - b, 0.7, rounding_mode="floor").abs(), False),
+    "changes dtype": (lambda a, b: -(a - b).float().abs(), False),
+}
+
+
+@pytest.mark.parametrize("name", POTENTIALS)
+def test_a_potential_is_interpreted_or_left_to_torch(name):
+    potential, interpreted = POTENTIALS[name]
+    sampler = tm.Metro(chain_of(potential))
+    assert_twins(sampler, sampler.model.sample(60, seed=0, dtype=torch.float64))
+    (placed,) = sampler._engine._placed.values()
+    assert (0 not in placed.fused._eager) == interpreted
+
+
+@pytest.mark.parametrize("support", [tm.Real(), tm.Integers(-2, 2)])
+def test_a_potential_that_changes_is_followed(support):
+    pull = [0.1]
+    sampler = tm.Metro(chain_of(lambda a, b: -pull[0] * (a - b) ** 2, support))
+    X = torch.randint(-1, 2, (100, 3), generator=torch.Generator().manual_seed(0)).double()
+    X[0] += 0.5 * (support == tm.Real())
+    before, pull[0] = draw(sampler, X), 3.0
+    assert not torch.equal(draw(sampler, X), before)
+    assert_twins(sampler, X)
+
+
+def test_an_entry_that_stays_keeps_the_sign_of_its_zero():
+    knockoffs = tm.Metro(MODELS["chain"]()).sample(torch.full((50, 4), -0.0), seed=0)
+    assert (knockoffs == 0).any() and knockoffs[knockoffs == 0].signbit().all()

@@ -1,0 +1,70 @@
+"""Every operation that the interpreter takes over gives what torch gives, at the ends of its range too."""
+
+import math
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from torchmetro.data.compiled import vectorised
+from torchmetro.data.lanes import LANES
+from torchmetro.sampler.fused import formulas
+from torchmetro.sampler.fused.assembly import Memory
+from torchmetro.sampler.fused.interpreter import interpret
+
+UNARY = "neg square reciprocal sqrt rsqrt abs sign relu exp expm1 log log1p sigmoid tanh cosh"
+BINARY = "add sub rsub mul div minimum maximum clamp_min clamp_max logaddexp"
+OPERATIONS = {
+    **{name: lambda a, b, name=name: getattr(torch, name)(a * b) for name in UNARY.split()},
+    **{name: getattr(torch, name) for name in BINARY.split()},
+    **{
+        name: lambda a, b, name=name: torch.where(getattr(torch, name)(a, b), a, 2.0)
+        for name in formulas._TESTS
+    },
+    **{f"pow {power}": lambda a, b, power=power: (a * b) ** power for power in (1, 3, -2, 0.5, -0.5)},
+    "pow 1.5": lambda a, b: (a * b).abs() ** 1.5,
+    "add alpha": lambda a, b: torch.add(a.abs(), b.abs(), alpha=0.3),
+    "addcmul": lambda a, b: torch.addcmul(a.abs(), a.abs(), b.abs(), value=0.5),
+    "clamp": lambda a, b: (a * b).clamp_(-1, 3).clamp(max=2),
+    "where": lambda a, b: torch.where(a > 0, b, a),
+    "softplus": lambda a, b: functional.softplus(a * b, 2, 10),
+    "log_sigmoid": lambda a, b: functional.logsigmoid(a * b),
+}
+
+
+@vectorised
+def run(code, memory, spare):
+    interpret(code, 0, 0, 0, 0, memory, spare)
+
+
+@cache
+def arguments(dtype):
+    limits = torch.finfo(dtype)
+    special = [0, 1, math.inf, math.nan, limits.tiny / 8, limits.max / 2, math.log(limits.max) - 1, 1e-9]
+    sizes = torch.cat([torch.tensor(special, dtype=dtype), torch.logspace(-4, 3, 312, dtype=dtype)])
+    a = torch.cat([sizes, -sizes]).view(-1, 1, 1, LANES)
+    return a, torch.tensor([1, -0.37, 0, math.inf, math.nan], dtype=dtype).view(1, -1, 1, 1).repeat(
+        1, 1, 1, LANES
+    )
+
+
+def test_every_rule_is_tried():
+    assert {name.split()[0] for name in OPERATIONS} == set(formulas._RULES)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_an_operation_agrees_with_torch(name, dtype):
+    a, b = arguments(dtype)
+    expected, memory, limits = OPERATIONS[name](a, b), Memory(dtype, 2, 0), torch.finfo(dtype)
+    memory.begin_stage(1, cells := expected.numel() // LANES)
+    with torch.inference_mode():
+        formula = formulas.defer(lambda: OPERATIONS[name](a, b), expected.shape, dtype, memory.leaf)
+        memory.assemble(formula, expected.shape[:2])
+    run(memory.code(), memory.slots.numpy(), np.empty(100, np.int64))
+    # A fractional power is an exponential, which magnifies the rounding of its argument.
+    rounding = limits.eps * (math.log(limits.max) if name == "pow 1.5" else 4)
+    found = memory.slots[:cells].view_as(expected)
+    torch.testing.assert_close(found, expected, rtol=rounding, atol=limits.eps if name == "logaddexp" else limits.tiny, equal_nan=True)

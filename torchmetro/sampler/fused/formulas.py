@@ -1,0 +1,196 @@
+"""Takes the last part of a log-potential away from torch.
+
+A potential first works on each variable's few values, and then on whole tables. While it runs, an elementwise
+operation that would fill a table is not carried out but noted, for the interpreter. Nothing is kept from one
+call to the next, so a potential may change as it likes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...models.tracing.watching import Watcher, tensors_in, uncompiled
+from .interpreter import Op
+
+
+def _operator(op: Op, reflected: bool = False) -> Callable[[Formula, Any], Formula]:
+    return lambda self, other: Formula(op, other, self) if reflected else Formula(op, self, other)
+
+
+class Formula:
+    """An operation on formulas and numbers, or with no operation a leaf: whatever stands for a tensor."""
+
+    __add__, __sub__, __mul__, __truediv__ = map(_operator, (Op.ADD, Op.SUB, Op.MUL, Op.DIV))
+    __radd__, __rsub__, __rmul__, __rtruediv__ = (
+        _operator(op, True) for op in (Op.ADD, Op.SUB, Op.MUL, Op.DIV)
+    )
+
+    def __init__(self, op: Op | None, *arguments: Any) -> None:
+        self.op, self.arguments = op, arguments
+
+
+_abs, _sqrt, _exp, _expm1, _log, _log1p = (
+    partial(Formula, op) for op in (Op.ABS, Op.SQRT, Op.EXP, Op.EXPM1, Op.LOG, Op.LOG1P)
+)
+_minimum, _maximum, _less, _equal, _where = (
+    partial(Formula, op) for op in (Op.MINIMUM, Op.MAXIMUM, Op.LESS, Op.EQUAL, Op.WHERE)
+)
+
+
+def _clamp(x: Formula, min: Any = None, max: Any = None) -> Formula:
+    x = x if min is None else _maximum(x, min)
+    return x if max is None else _minimum(x, max)
+
+
+def _power(x: Formula, exponent: float) -> Formula:
+    if not 0 < abs(exponent) <= 16:
+        raise NotImplementedError
+    if exponent < 0:
+        return 1 / _power(x, -exponent)
+    if exponent % 1:
+        return _sqrt(x) if exponent == 0.5 else _exp(_log(x) * exponent)
+    return math.prod([x] * int(exponent - 1), start=x)
+
+
+def _tanh(x: Formula) -> Formula:
+    rise = _expm1(_minimum(x, 20) * 2)
+    return rise / (rise + 2)
+
+
+def _softplus(x: Formula, beta: float = 1, threshold: float = 20) -> Formula:
+    scaled = x * beta
+    return _where(_less(threshold, scaled), x, _log1p(_exp(scaled)) / beta)
+
+
+def _logaddexp(a: Formula, b: Formula) -> Formula:
+    low, high = _minimum(a, b), _maximum(a, b)
+    return high + _log1p(_exp(_where(_less(low, high), low - high, 0)))
+
+
+_TESTS: dict[str, Callable[..., Formula]] = {
+    "lt": _less,
+    "gt": lambda a, b: _less(b, a),
+    "le": lambda a, b: _less(a, b) + _equal(a, b),
+    "ge": lambda a, b: _less(b, a) + _equal(a, b),
+    "eq": _equal,
+    "ne": lambda a, b: 1 - _equal(a, b),
+}
+_RULES: dict[str, Callable[..., Formula]] = {
+    **_TESTS,
+    "add": lambda a, b, alpha=1: a + (b if alpha == 1 else b * alpha),
+    "sub": lambda a, b, alpha=1: a - (b if alpha == 1 else b * alpha),
+    "rsub": lambda a, b, alpha=1: b - (a if alpha == 1 else a * alpha),
+    "mul": lambda a, b: a * b,
+    "div": lambda a, b: a / b,
+    "addcmul": lambda a, b, c, value=1: a + b * c * value,
+    "neg": lambda x: x * -1,
+    "square": lambda x: x * x,
+    "reciprocal": lambda x: 1 / x,
+    "pow": _power,
+    "sqrt": _sqrt,
+    "rsqrt": lambda x: 1 / _sqrt(x),
+    "abs": _abs,
+    "sign": lambda x: _less(0, x) - _less(x, 0),
+    "minimum": _minimum,
+    "maximum": _maximum,
+    "clamp": _clamp,
+    "clamp_min": _maximum,
+    "clamp_max": _minimum,
+    "relu": lambda x: _maximum(x, 0),
+    "where": _where,
+    "exp": _exp,
+    "expm1": _expm1,
+    "log": _log,
+    "log1p": _log1p,
+    "sigmoid": lambda x: 1 / (_exp(x * -1) + 1),
+    "log_sigmoid": lambda x: _minimum(x, 0) - _log1p(_exp(_abs(x) * -1)),
+    "tanh": _tanh,
+    "cosh": lambda x: (_exp(x) + _exp(x * -1)) * 0.5,
+    "softplus": _softplus,
+    "logaddexp": _logaddexp,
+}
+_VIEWS = {"detach", "alias", "expand", "contiguous"}  # when they keep the shape
+
+
+@cache
+def _name(func: Any) -> tuple[str, bool]:
+    """The operation's name, and whether it works in place."""
+    name = func.overloadpacket.__name__
+    return name.removesuffix("_"), name.endswith("_")
+
+
+class _Deferring(Watcher):
+    """A table that was not filled is a meta tensor, so that no code can read it by mistake."""
+
+    def __init__(self, like: Tensor, leaf: Callable[[Tensor], Any]) -> None:
+        super().__init__()
+        self.like, self.leaf, self.failed = like, leaf, False
+        self.tables: dict[int, tuple[Tensor, Formula]] = {}
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        (name, in_place), kwargs = _name(func), kwargs or {}
+        tensors = list(tensors_in([*args, *kwargs.values()]))
+        if not any(one.is_meta for one in tensors) and (in_place or not self._fills(name, tensors)):
+            return func(*args, **kwargs)
+        failed, self.failed = self.failed, True  # the potential might catch an error, and go on
+        result = self._defer(name, in_place, args, kwargs, tensors)
+        self.failed = failed
+        return result
+
+    def _fills(self, name: str, tensors: list[Tensor]) -> bool:
+        shape = self.like.shape
+        if name not in _RULES or any(one.ndim > len(shape) for one in tensors):
+            return False
+        floats = {one.dtype for one in tensors if one.is_floating_point() and one.ndim}
+        if floats - {self.like.dtype} or not (
+            floats or (any(one.is_meta for one in tensors) and name == "where")
+        ):
+            return False
+        sizes = zip(*((1,) * (len(shape) - one.ndim) + tuple(one.shape) for one in tensors), strict=True)
+        return tuple(map(max, sizes)) == shape
+
+    def _defer(self, name: str, in_place: bool, args: Any, kwargs: Any, tensors: list[Tensor]) -> Tensor:
+        if name in _VIEWS and (name != "expand" or tuple(args[1]) == self.like.shape):
+            return args[0]
+        if not self._fills(name, tensors) or (in_place and id(args[0]) not in self.tables):
+            raise NotImplementedError
+        # Torch would add two masks as `or`, and a number to one in its default dtype.
+        if name not in ("mul", "where") and any(one.is_meta and one.dtype == torch.bool for one in tensors):
+            raise NotImplementedError
+        formula = _RULES[name](*map(self._formula, args), **{k: self._formula(v) for k, v in kwargs.items()})
+        dtype = torch.bool if name in _TESTS else self.like.dtype
+        table = args[0] if in_place else torch.empty_like(self.like, dtype=dtype)
+        self.tables[id(table)] = table, formula
+        return table
+
+    def _formula(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if value.is_meta:
+            return self.tables[id(value)][1]
+        compact = value[tuple(slice(None if stride else 1) for stride in value.stride())]
+        if compact.shape == self.like.shape:  # torch has filled a table already
+            raise NotImplementedError
+        return Formula(None, self.leaf(compact))
+
+
+def defer(
+    potential: Callable[[], Tensor], shape: tuple[int, ...], dtype: torch.dtype, leaf: Callable[[Tensor], Any]
+) -> Formula | None:
+    """The formula of the potential's table, or None if torch must fill it.
+
+    `leaf` is called on each smaller tensor that the formula reads, and must copy it at once.
+    """
+    mode = _Deferring(torch.empty(shape, dtype=dtype, device="meta"), leaf)
+    try:
+        with uncompiled(), mode:
+            result = potential()
+    except Exception:  # if it was the potential's own, the plain call raises it again
+        return None
+    return None if mode.failed or id(result) not in mode.tables else mode.tables[id(result)][1]
