@@ -67,4 +67,10 @@ def test_an_operation_agrees_with_torch(name, dtype):
     # A fractional power is an exponential, which magnifies the rounding of its argument.
     rounding = limits.eps * (math.log(limits.max) if name == "pow 1.5" else 4)
     found = memory.slots[:cells].view_as(expected)
-    torch.testing.assert_close(found, expected, rtol=rounding, atol=limits.eps if name == "logaddexp" else limits.tiny, equal_nan=True)
+    torch.testing.assert_close(
+        found,
+        expected,
+        rtol=rounding,
+        atol=limits.eps if name == "logaddexp" else limits.tiny,
+        equal_nan=True,
+    )

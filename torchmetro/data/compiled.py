@@ -13,6 +13,7 @@ _OPTIONS = {**_COMMON, "fastmath": {"reassoc", "contract"}}
 # Lanes need no reordering, and their exp and log would not survive it. Without reference counts a
 # function cannot allocate, but passes arrays on for nothing.
 _LANE_OPTIONS = {**_COMMON, "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_HELPER_OPTIONS: dict[str, Any] = {**_LANE_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
@@ -43,4 +44,4 @@ def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def vector_helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    return numba.njit(**_LANE_OPTIONS | {"no_cpython_wrapper": True, "forceinline": True})(function)
+    return numba.njit(**_HELPER_OPTIONS)(function)

@@ -34,21 +34,11 @@ class MarkovChain(FactorGraph):
     """
 
     def __init__(self, initial: NumbersLike, transitions: NumbersLike) -> None:
-        initial, transitions = numbers("initial", initial), numbers("transitions", transitions)
-        if initial.ndim != 1 or not len(initial):
-            raise ValueError(f"initial must hold one probability per state, not have shape {initial.shape}.")
-        k = len(initial)
-        transitions = transitions.reshape(0, k, k) if transitions.shape == (0,) else transitions
-        if transitions.shape[1:] != (k, k):
-            raise ValueError(
-                f"transitions must have shape (p - 1, {k}, {k}), not {transitions.shape}. "
-                "For one matrix Q throughout, write [Q] * (p - 1)."
-            )
-        start, moves = normalised_law("initial", initial), normalised_law("transitions", transitions)
+        start, moves = checked_chain(initial, transitions)
         pairs = np.arange(len(moves))[:, None] + [0, 1]
         with np.errstate(divide="ignore"):
             factors = [table_factor([[0]], np.log(start)[None]), table_factor(pairs, np.log(moves))]
-        super().__init__(len(moves) + 1, factors, Integers(0, k - 1))
+        super().__init__(len(moves) + 1, factors, Integers(0, len(start) - 1))
         self.initial_law, self.transition_matrices = start, moves
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
@@ -107,3 +97,17 @@ class MarkovChain(FactorGraph):
                 "ia,iab->ib", carried[live], self.transition_matrices[starts[live] + lag]
             )
         return result.reshape(np.shape(first))
+
+
+def checked_chain(initial: NumbersLike, transitions: NumbersLike) -> tuple[np.ndarray, np.ndarray]:
+    initial, transitions = numbers("initial", initial), numbers("transitions", transitions)
+    if initial.ndim != 1 or not len(initial):
+        raise ValueError(f"initial must hold one probability per state, not have shape {initial.shape}.")
+    k = len(initial)
+    transitions = transitions.reshape(0, k, k) if transitions.shape == (0,) else transitions
+    if transitions.shape[1:] != (k, k):
+        raise ValueError(
+            f"transitions must have shape (p - 1, {k}, {k}), not {transitions.shape}. "
+            "For one matrix Q throughout, write [Q] * (p - 1)."
+        )
+    return normalised_law("initial", initial), normalised_law("transitions", transitions)

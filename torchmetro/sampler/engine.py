@@ -186,6 +186,7 @@ class SweepEngine:
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> _Placed:
         if (device, dtype) not in self._placed:
+            _check_axes(self.width, device)
             # Kernels may refer to a user's own proposal, which is shared rather than copied.
             shared = {id(k.proposal): k.proposal for k in self.kernels if hasattr(k, "proposal")}
             kernels = [kernel.to(device, dtype) for kernel in copy.deepcopy(self.kernels, shared)]
@@ -245,6 +246,16 @@ class SweepEngine:
             for kernel in adapting:
                 kernel.adapt(iteration, pilot, knockoffs.to(pilot))
             self._placed.clear()
+
+
+def _check_axes(width: int, device: torch.device) -> None:
+    """A table has an axis for each unit of its bag, one for like steps and one for the rows."""
+    most = 25 if device.type == "cuda" and torch.version.hip is None else 16
+    if device.type not in ("cpu", "meta") and width + 3 > most:
+        raise ValueError(
+            f"At width {width} a table has {width + 3} axes, and kernels on {str(device)!r} take {most}. "
+            f"Pass max_width={most - 3}, or device='cpu'."
+        )
 
 
 def _patterns(noise: Noise, replicas: int) -> Tensor:

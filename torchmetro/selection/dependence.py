@@ -36,10 +36,13 @@ def dependence_warnings(values: Tensor, outcome: Outcome | None) -> list[str]:
 
 def _scores(columns: np.ndarray) -> np.ndarray:
     """The standardised ranks of the columns that vary, with 0 for a blank."""
-    from scipy.stats import rankdata
-
-    ranks = rankdata(columns, axis=0, nan_policy="omit")
-    ranks = np.nan_to_num(ranks - ((ranks == ranks).sum(0) + 1) / 2)
+    # scipy.stats has this too, but takes a second to import.
+    ranks = np.zeros(columns.shape[::-1])
+    for rank, column in zip(ranks, columns.T, strict=True):
+        seen = ~np.isnan(column)
+        _, which, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
+        rank[seen] = (counts.cumsum() - (counts + len(which)) / 2)[which]
+    ranks = ranks.T
     return ranks[:, ranks.any(0)] / ranks[:, ranks.any(0)].std(0)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...models.storage import register
 from ...models.support import Finite
 from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
-from ..markov_chain import MarkovChain
+from ..markov_chain import MarkovChain, checked_chain
 from ..parameters import normalised_law, numbers
 from .path import PathEngine, columns_of, draw_backward
 
@@ -55,20 +56,27 @@ class HiddenMarkov(HiddenModel):
         *,
         values: NumbersLike | None = None,
     ) -> None:
-        path = MarkovChain(initial, transitions)
-        emissions = _checked_emissions(emissions, path.p, len(path.initial_law))
+        start, moves = checked_chain(initial, transitions)
+        emissions = _checked_emissions(emissions, len(moves) + 1, len(start))
         values = _checked_values(values, emissions.shape[2])
         emitted = [tuple(values[possible].tolist()) for possible in emissions.sum(1) > 0]
         supports = {alphabet: Finite(alphabet) for alphabet in set(emitted)}
-        super().__init__(path.p, [supports[alphabet] for alphabet in emitted])
-        self._path = path
-        self.register_buffer("initial", torch.tensor(path.initial_law))
-        self.register_buffer("transitions", torch.tensor(path.transition_matrices))
+        super().__init__(len(emissions), [supports[alphabet] for alphabet in emitted])
+        self.register_buffer("initial", torch.tensor(start))
+        self.register_buffer("transitions", torch.tensor(moves))
         self.register_buffer("emissions", torch.tensor(emissions))
         self.register_buffer("values", torch.tensor(values))
 
     def extra_repr(self) -> str:
         return f"p={self.p}, states={len(self.initial)}"
+
+    @cached_property
+    def _path(self) -> MarkovChain:
+        """Made only when needed, since it holds the transitions twice more."""
+        return MarkovChain(self.initial.cpu(), self.transitions.cpu())
+
+    def refresh(self) -> Hashable:
+        return None  # without making the path to ask it
 
     def codes(self, x: Tensor) -> Tensor:
         """The position of each entry among `values`."""

@@ -125,6 +125,24 @@ def products(features: np.ndarray, residuals: np.ndarray, result: np.ndarray) ->
             result[k, row] = _dot(features, row, residuals, k)
 
 
+@compiled
+def binned_scores(
+    bins: np.ndarray, features: np.ndarray, residuals: np.ndarray, spare: np.ndarray, scores: np.ndarray
+) -> None:
+    """For each version of some features, the best chi-square of a step function, less its mean."""
+    for i, v in np.ndindex(scores.shape):
+        own, scores[i, v] = bins[features[i], v], -np.inf
+        for k in range(len(residuals)):
+            spare[:] = 0
+            for row in range(len(own)):
+                spare[0, own[row]] += 1
+                spare[1, own[row]] += residuals[k, row]
+            score = 0.0
+            for b in range(spare.shape[1]):
+                score += spare[1, b] ** 2 / spare[0, b] - 1 if spare[0, b] else 0.0
+            scores[i, v] = max(scores[i, v], score)
+
+
 @inlined
 def _dot(left: np.ndarray, a: int, right: np.ndarray, b: int) -> np.float32:
     total = np.float32(0)

@@ -129,13 +129,11 @@ class Search:
 
     def _bends(self, residuals: np.ndarray) -> Pairs:
         """The features, each with a version, between whose knots the mean residual varies the most."""
-        features, weights = np.flatnonzero(self._bendable), residuals.astype(float)
+        from .kernel import binned_scores
+
+        features = np.flatnonzero(self._bendable)
         scores = np.zeros((len(features), self._dictionary.count))
-        for i, v in np.ndindex(scores.shape):
-            bins = self._bins[features[i], v].astype(np.intp)
-            sizes = np.bincount(bins)
-            chi_square = max((np.bincount(bins, r) ** 2 / np.maximum(sizes, 1)).sum() for r in weights)
-            scores[i, v] = chi_square - np.count_nonzero(sizes)
+        binned_scores(self._bins, features, residuals, np.empty((2, len(_LEVELS) + 1)), scores)
         leading = np.argsort(-scores.max(1))[:_SHORT_BENDS]
         return {
             (j, j): (v, v)
