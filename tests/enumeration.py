@@ -8,7 +8,7 @@ its probability. So they have the same law if they reach each branch from two op
 """
 
 import itertools
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from unittest.mock import patch
 
@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from torchmetro.data.noise import Draws, Noise
-from torchmetro.models.engine import FUSED
+from torchmetro.models.engine import unfused
 from torchmetro.models.support import states
 from torchmetro.proposals import decisions
 from torchmetro.sampler import engine
@@ -93,15 +93,6 @@ class _Script:
                 self.open = decision
                 self.open_law.append((rows, law[:, g].T.clone()))
         return outcome
-
-
-@contextmanager
-def unfused():
-    token = FUSED.set(False)
-    try:
-        yield
-    finally:
-        FUSED.reset(token)
 
 
 def all_rows(model):

@@ -6,8 +6,8 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from enumeration import unfused
 
+from torchmetro.models.engine import unfused
 from torchmetro.sampler.algebra import Logarithms, Weights
 
 # Each z is a sum of terms with symmetric signs over its own root sum of squares, so P(|z| > t) is at most

@@ -1,12 +1,19 @@
-"""The workloads whose steps are worth fusing, with `compile=True`."""
+"""What `compile=True` costs and gains."""
 
-import floors
-from workloads import WORKLOADS
+import time
 
-COLUMNS = floors.COLUMNS
+from workloads import ANTITHETIC, MULTIPLE_TRY, SMALL_GRID, sampling_seconds, shown
+
+COLUMNS = ("workload", "first call", "later calls", "gain")
 
 
 def measure(device, quick):
-    for workload in WORKLOADS[:1] if quick else WORKLOADS:
-        if workload.compiled:
-            yield floors.against_floor(workload, device, quick, compile=True)
+    # On a CPU the option leaves the grid's redraws to the fused step.
+    workloads = [MULTIPLE_TRY, ANTITHETIC] + [SMALL_GRID] * (device != "cpu")
+    for workload in workloads[:1] if quick else workloads:
+        X, sampler = workload.table(device, 50 if quick else None), workload.sampler(device, compile=True)
+        start = time.perf_counter()  # the compiler works in other processes
+        sampler.sample(X, seed=0).cpu()
+        first, later = time.perf_counter() - start, sampling_seconds(sampler, X)
+        gain = sampling_seconds(workload.sampler(device), X) / later
+        yield workload.name, shown(first), shown(later), f"{gain:.1f}x"

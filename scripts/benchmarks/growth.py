@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import torch
-from workloads import GUIDED, LARGE_GRID, MULTIPLE_TRY, chain, once, sampling_seconds, shown
+from workloads import DEFAULT, GUIDED, LARGE_GRID, MULTIPLE_TRY, chain, once, sampling_seconds, shown
 
 import torchmetro as tm
 
@@ -48,7 +48,7 @@ def _gibibytes(count):
 
 def measure(device, quick):
     rows = 50 if quick else 1000
-    for base in (MULTIPLE_TRY, GUIDED):
+    for base in (DEFAULT, MULTIPLE_TRY, GUIDED):
         duration = sampling_seconds(base.sampler(device), base.table(device, rows))
         longer = base._replace(model=partial(chain, 5000))
         for change, workload, count in [("rows", base, 10 * rows), ("length", longer, rows)]:

@@ -5,14 +5,14 @@ import importlib
 
 import torch
 
-SECTIONS = ("floors", "compiled", "dispatch", "peers", "densities", "growth", "scale")
+SECTIONS = ("peers", "models", "threads", "compiled", "densities", "growth", "scale")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--device", default="cpu", help="cpu or cuda; knockpy always runs on the CPU")
-    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--threads", type=int, default=1, help="with one, a CPU is timed in CPU seconds")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     options = parser.parse_args()
     torch.set_num_threads(options.threads)

@@ -16,7 +16,6 @@ class Workload(NamedTuple):
     proposal: tm.Proposal | None
     max_width: int | None = None
     rows: int = 1000
-    compiled: bool = True  # whether the section of that name measures it
 
     def sampler(self, device, **options):
         return tm.Metro(self.model(), self.proposal, max_width=self.max_width, device=device, **options)
@@ -49,14 +48,17 @@ def gibbs():
 
 
 MULTIPLE_TRY = Workload("t5 chain, p 500, multiple-try m 4", chain, tm.MultipleTry())
-GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided(), compiled=False)
-LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, tm.SCIP(), 5)
+GUIDED = Workload("t5 chain, p 500, covariance-guided", chain, tm.CovarianceGuided())
+DEFAULT = Workload("t5 chain, p 500, default", chain, None)
+ANTITHETIC = Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6))
+SMALL_GRID = Workload("Ising 10x10, uncut", small_ising, None)
+LARGE_GRID = Workload("Ising 100x100, width 5", large_ising, None, 5)
 WORKLOADS = [
+    DEFAULT,
     MULTIPLE_TRY,
-    Workload("t5 chain, p 500, antithetic at strength 0.6", chain, tm.Antithetic(0.6)),
-    Workload("t5 chain, p 500, default", chain, None, compiled=False),
+    ANTITHETIC,
     GUIDED,
-    Workload("Ising 10x10, SCIP at width 10", small_ising, tm.SCIP()),
+    SMALL_GRID,
     LARGE_GRID,
     Workload("Gibbs 10x10, K 20, width 3, m 1", gibbs, tm.MultipleTry(1, 1), 3),
     Workload("Gibbs 10x10, K 20, width 3, m 5", gibbs, tm.MultipleTry(5, 1), 3, 100),
@@ -65,12 +67,14 @@ WORKLOADS = [
 
 def once(work, device="cpu"):
     """The result of `work` and its seconds, waiting for the device before and after."""
-    module = torch.get_device_module(torch.device(device).type)
+    kind = torch.device(device).type
+    clock = time.process_time if kind == "cpu" and torch.get_num_threads() == 1 else time.perf_counter
+    module = torch.get_device_module(kind)
     module.synchronize()
-    start = time.perf_counter()
+    start = clock()
     result = work()
     module.synchronize()
-    return result, time.perf_counter() - start
+    return result, clock() - start
 
 
 def seconds(work, device="cpu", patience=2.0):

@@ -3,10 +3,11 @@
 import argparse
 from pathlib import Path
 
-from . import antithetic, groups, missing, paper, proposals, selection, simulation, tables
+from . import antithetic, groups, missing, paper, proposals, selection, simulation, tables, timing
 
 STUDIES = {
     "tables": tables,
+    "timing": timing,
     "missing": missing,
     "selection": selection,
     "proposals": proposals,

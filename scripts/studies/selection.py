@@ -1,10 +1,8 @@
-"""The power and false discovery rate of each statistic on a nonlinear outcome, and the time of a whole call.
+"""The power and false discovery rate of each statistic on a nonlinear outcome.
 
-The timing reads hiv_lopinavir.txt from --data. Outcomes depend on the run alone, so methods are paired.
+Outcomes depend on the run alone, so methods are paired.
 """
 
-import time
-import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -13,7 +11,7 @@ from tqdm import trange
 import torchmetro as tm
 
 from . import common
-from .common import FDR, NOISE, discoveries, markdown, mean_and_error, score, timed
+from .common import NOISE, discoveries, markdown, mean_and_error, score, timed
 
 
 def tabulate(title, scores):
@@ -25,16 +23,6 @@ def tabulate(title, scores):
             [outcome, method, len(runs), *map(mean_and_error, (false, power)), f"{np.median(seconds):.2f}"]
         )
     return markdown(title, ["outcome", "method", "runs", "FDR", "power", "CPU s a run"], rows)
-
-
-def knockpy(X, y, seed, **options):
-    from knockpy import KnockoffFilter
-
-    np.random.seed(seed)
-    with warnings.catch_warnings(action="ignore"):
-        return np.flatnonzero(
-            KnockoffFilter(**options).forward(common.standardised(X.to_numpy(float)), y.to_numpy(), fdr=FDR)
-        )
 
 
 def nonlinear(options):
@@ -59,29 +47,7 @@ def nonlinear(options):
     return tabulate(f"t5 chain, rho 0.6, {n:,} x {p}; ten terms abs(x) and five 2 tanh(x) tanh(x')", scores)
 
 
-def timing(options):
-    """Whole calls on the real outcome, model fitting included. The first round pays for imports."""
-    X, y = common.read_hiv(options)
-    calls = {
-        "`select(X, y)`": lambda seed: tm.select(X, y, fdr=FDR, seed=seed).selected,
-        "knockpy, lasso": lambda seed: knockpy(X, y, seed),
-        "knockpy, MLR": lambda seed: knockpy(X, y, seed, fstat="mlr"),
-    }
-    results = defaultdict(list)
-    for seed in range(2 if options.quick else 4):
-        for method, call in calls.items():
-            start = time.perf_counter()
-            selected, cpu = timed(call, seed)
-            results[method].append((time.perf_counter() - start, cpu, len(selected)))
-    return markdown(
-        f"HIV mutations, {len(X):,} x {X.shape[1]}, real outcome; medians of {seed} calls",
-        ["method", "seconds", "CPU seconds", "selected"],
-        [[method, *np.median(rounds[1:], 0).round(2)] for method, rounds in results.items()],
-    )
-
-
-PARTS = {part.__name__: part for part in (nonlinear, timing)}
-NEED_DATA = ("timing",)
+PARTS = {"nonlinear": nonlinear}
 
 
 def add_arguments(parser):

@@ -6,12 +6,13 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
-from enumeration import EXACT, hidden_law, law_swap_error, unfused
+from enumeration import EXACT, hidden_law, law_swap_error
 from hidden_models import MODELS, chain, hidden_markov
 from swaps import LIMIT, swap_z
 
 from torchmetro import HiddenMarkov, Mixture, StudentT
 from torchmetro.families.hidden import categorical
+from torchmetro.models.engine import unfused
 from torchmetro.proposals import SCIP, CovarianceGuided, MultipleTry
 from torchmetro.sampler import Metro
 

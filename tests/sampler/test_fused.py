@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from enumeration import EXACT, hidden_law, swap_error, unfused
+from enumeration import EXACT, hidden_law, swap_error
 from hidden_models import genotypes, hidden_markov
 from small_models import MODELS, on_graph
 from swaps import LIMIT, swap_z
@@ -17,6 +17,7 @@ from swaps import LIMIT, swap_z
 import torchmetro as tm
 from torchmetro.data import threads
 from torchmetro.families.hmm import fused as fused_path
+from torchmetro.models.engine import unfused
 from torchmetro.sampler.fused import stages, sweep
 
 

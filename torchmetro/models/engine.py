@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
@@ -11,14 +12,24 @@ from torch import Tensor
 
 from ..data.noise import Noise
 
-# Whether a CPU runs the Numba paths. Their torch twins, which serve other devices, are tested against them.
-FUSED = ContextVar("fused", default=True)
+_FUSED = ContextVar("fused", default=True)
 # Is told of the rows' worth of work that an engine has done, while it goes through the columns.
 PROGRESS: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda rows: None)
 
 
 def can_fuse(x: Tensor) -> bool:
-    return x.is_cpu and FUSED.get()
+    """Whether the Numba paths may run. Each has a torch twin, which serves other devices."""
+    return x.is_cpu and _FUSED.get()
+
+
+@contextmanager
+def unfused() -> Iterator[None]:
+    """Within it a CPU runs the twins too, for tests and benchmarks."""
+    token = _FUSED.set(False)
+    try:
+        yield
+    finally:
+        _FUSED.reset(token)
 
 
 class Rows(NamedTuple):
