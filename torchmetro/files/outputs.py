@@ -46,6 +46,10 @@ class Output:
         """Put a shard safely on disk, in the file `part` if the format needs one."""
         raise NotImplementedError
 
+    def hand_over(self, part: Path, batch: Batch, first_row: int) -> None:
+        """`store`, on a rank other than the one that assembles. It writes nothing but `part`."""
+        self.store(part, batch, first_row)
+
     def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
         """Complete the file, in short steps."""
         raise NotImplementedError
@@ -59,7 +63,10 @@ class Output:
 
 
 class NpyOutput(Output):
-    """Shards go straight to their place in one file, so there is nothing to copy at the end."""
+    """One rank writes its shards straight to their place, and at the end copies in those of the others.
+
+    NFS caches whole pages, so two machines that wrote neighbouring shards could wipe out each other's rows.
+    """
 
     def __init__(self, assembled: Path, example: Batch, names: Sequence[str], blanks: bool) -> None:
         super().__init__(assembled, example, names)
@@ -76,18 +83,37 @@ class NpyOutput(Output):
             stream.truncate(_NPY_HEADER_BYTES + size)
 
     def store(self, part: Path, batch: Batch, first_row: int) -> None:
-        with open(self._assembled, "r+b") as stream:
-            stream.seek(_NPY_HEADER_BYTES + first_row * self._row_bytes)
-            stream.write(np.ascontiguousarray(self._matrix(batch), self._dtype).data)
-            flush(stream)
+        part.unlink(missing_ok=True)  # of an earlier run, which stopped before the shard counted
+        self._write(first_row, self._bytes(batch))
+
+    def hand_over(self, part: Path, batch: Batch, first_row: int) -> None:
+        with whole_file(part) as stream:
+            stream.write(first_row.to_bytes(8))
+            stream.write(self._bytes(batch))
 
     def assemble(self, parts: Sequence[Path], rows: int) -> Iterator[None]:
+        # On NFS `exists` may be stale, but a listing that shows a shard as finished shows its part too.
+        present = set(os.listdir(self._assembled.parent))
+        for part in (part for part in parts if part.name in present):
+            content = memoryview(part.read_bytes())
+            self._write(int.from_bytes(content[:8]), content[8:])
+            part.unlink()
+            yield
         header = {"descr": self._dtype.str, "fortran_order": False, "shape": (rows, len(self._names))}
         with open(self._assembled, "r+b") as stream:
             np.lib.format.write_array_header_1_0(stream, header)
             stream.truncate(_NPY_HEADER_BYTES + rows * self._row_bytes)
             flush(stream)
         yield
+
+    def _write(self, first_row: int, content: memoryview) -> None:
+        with open(self._assembled, "r+b") as stream:
+            stream.seek(_NPY_HEADER_BYTES + first_row * self._row_bytes)
+            stream.write(content)
+            flush(stream)
+
+    def _bytes(self, batch: Batch) -> memoryview:
+        return np.ascontiguousarray(self._matrix(batch), self._dtype).data
 
     def _matrix(self, batch: Batch) -> np.ndarray:
         if is_array(batch):

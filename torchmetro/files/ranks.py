@@ -80,7 +80,7 @@ def joined_ranks(distributed: bool, timeout: float) -> Iterator[Ranks]:
         # Only small messages travel, so gloo serves on every kind of device.
         group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
     except RuntimeError as error:
-        raise _lost(error) from error
+        raise _unconnected(error) from error
     try:
         yield Ranks(group, timeout)
     finally:
@@ -89,8 +89,22 @@ def joined_ranks(distributed: bool, timeout: float) -> Iterator[Ranks]:
         _LAST_GROUP[:] = [group]
 
 
+def _unconnected(error: Exception) -> RuntimeError:
+    return RuntimeError(
+        "The ranks could not connect. Check that all have started. On several machines, set "
+        "GLOO_SOCKET_IFNAME on each to the interface that reaches the others, such as eth0: by default gloo "
+        "uses the address of the host's name, which may be loopback. Besides the master port, every rank "
+        "listens on ports that the system picks, so allow all TCP ports between the machines. "
+        f"({_first_line(error)})"
+    )
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0][:200]
+
+
 def _lost(error: Exception) -> RuntimeError:
     return RuntimeError(
         "Another rank died, or was silent for longer than `timeout`. Finished shards are kept: run the same "
-        f"command again to resume. ({str(error).splitlines()[0][:200]})"
+        f"command again to resume. ({_first_line(error)})"
     )

@@ -116,7 +116,7 @@ class Run:
                     result = self._knockoffs(batch, manifest.seed, shard * size)
                     if writing:
                         writing.result()
-                    writing = writer.submit(self._store, shard, result, shard * size, check)
+                    writing = writer.submit(self._store, ranks, shard, result, shard * size, check)
                     bar.update(min(len(batch) * ranks.size, (total or sys.maxsize) - bar.n))
                 elif self._workspace.record(shard) != (len(batch), check):
                     raise self._workspace.refusal("with another input")
@@ -125,9 +125,10 @@ class Run:
                 writing.result()
         self.source.check_unchanged()
 
-    def _store(self, shard: int, batch: Batch, first_row: int, check: int | None) -> None:
+    def _store(self, ranks: Ranks, shard: int, batch: Batch, first_row: int, check: int | None) -> None:
         self._workspace.check_current()
-        self._output.store(self._workspace.part(shard), batch, first_row)
+        store = self._output.store if ranks.rank == 0 else self._output.hand_over
+        store(self._workspace.part(shard), batch, first_row)
         self._workspace.mark(shard, len(batch), check)
 
     def _assemble(self, rows: int, size: int) -> Generator[None, None, None]:
