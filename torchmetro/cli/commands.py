@@ -16,6 +16,7 @@ import torch
 from .. import diagnostics, selection
 from ..data.atomic import check_destination, explaining_full_disk, whole_file
 from ..data.containers import take_rows
+from ..data.devices import usable_device
 from ..data.noise import resolve_seed
 from ..data.tables import read_table
 from ..families import load as load_model
@@ -160,14 +161,11 @@ def _show(result: Any, seed: int, arguments: Namespace, note: str) -> None:
 
 def own_device(name: str) -> torch.device:
     """The named device. Under torchrun, a bare 'cuda' is this rank's own."""
-    try:
-        device = torch.device(name)
-        if device.type != "cpu" and device.index is None and "LOCAL_RANK" in os.environ:
-            device = torch.device(device.type, int(os.environ["LOCAL_RANK"]))
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0][:120]
-        raise ValueError(f"The device {name!r} cannot be used here ({reason}). Try --device cpu.") from None
+    if name != "cpu" and ":" not in name and "LOCAL_RANK" in os.environ:
+        name = f"{name}:{os.environ['LOCAL_RANK']}"
+    device = usable_device(name, "Try --device cpu.")
+    if device.type == "meta":
+        raise ValueError("The device 'meta' cannot be used here (it holds no values). Try --device cpu.")
     return device
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .containers import Rewrap, is_frame, unwrap
+from .devices import computable
 
 _EXACT_INTEGERS = 2**53
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")  # as pandas infers them
@@ -79,7 +80,7 @@ class Table:
     def per_column(self, numbers: Tensor) -> Any:
         """One number per column, as a tensor, an array or a series to match the source."""
         if isinstance(self.source, Tensor):
-            return numbers
+            return numbers.to(self.source.device)
         if is_frame(self.source):
             return sys.modules["pandas"].Series(numbers.numpy(), index=self.source.columns)
         return numbers.numpy()
@@ -147,7 +148,7 @@ def read_table(
     if isinstance(source, Tensor):
         if source.is_complex():
             raise TypeError(f"{name} is complex. Pass real and imaginary parts as separate columns.")
-        values, categories = source.detach(), known
+        values, categories = computable(source.detach()), known
     elif is_frame(source) and _is_plain(source) and not any(known):
         values, categories = _share(source.to_numpy()), known
     elif not is_frame(source) and source.dtype.kind in "biuf":

@@ -12,6 +12,7 @@ import torch
 
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_labels, group_numbers
+from ..data.devices import on_host
 from ..data.noise import generator, resolve_seed
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, tick_labels
 from ..selection.versions import Versions, read_versions
@@ -148,6 +149,7 @@ class Diagnosis:
         )
 
 
+@on_host
 def diagnose(
     X: TableLike,
     Xk: TableLike,

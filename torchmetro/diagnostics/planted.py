@@ -13,6 +13,7 @@ import torch
 
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_numbers
+from ..data.devices import on_host, users_default
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, has_blanks, read_table
 from ..fitting.imputation import impute
@@ -104,6 +105,7 @@ class PlantedStudy:
         return self.true_discoveries / np.where(self.planted > 0, self.planted, np.nan)
 
 
+@on_host
 def planted_study(
     X: TableLike,
     *,
@@ -183,7 +185,8 @@ def planted_study(
         columns = rng.choice(np.array(candidates, dtype=np.int64), count, replace=False)
         Z = _causes(table, columns, rng)
         if callable(outcome):
-            y = outcome(Z, rng)
+            with users_default():
+                y = outcome(Z, rng)
         else:
             terms = 2 * _nonlinear_terms(Z) if outcome == "nonlinear" and count else Z
             directions = rng.choice([-1.0, 1.0] if signs == "random" else [1.0], terms.shape[1])

@@ -19,8 +19,10 @@ from torch.distributions import (
     constraints,
 )
 
+from ..data.devices import on_host, usable_device, users_default
 from ..data.noise import seeded_globals
 from ..models.base import Model
+from ..models.placement import KEEP_ON_HOST
 from ..models.support import Integers, Real, Support
 from .gaussian.model import Gaussian
 from .log_density.model import LogDensity
@@ -30,6 +32,7 @@ from .mixture.model import Mixture
 _MOST_DENSE = 1000
 
 
+@on_host
 def from_distribution(distribution: Distribution) -> Model:
     """The fastest exact model for a `torch.distributions` object, with its constraints for supports.
 
@@ -54,7 +57,16 @@ def from_distribution(distribution: Distribution) -> Model:
             f"distribution is a {type(distribution).__name__}, not a torch.distributions object. For a "
             "function, use torchmetro.LogDensity."
         )
+    _check_devices(distribution)
     return _model(distribution)
+
+
+def _check_devices(distribution: Distribution) -> None:
+    for value in vars(distribution).values():
+        if isinstance(value, Distribution):
+            _check_devices(value)
+        elif isinstance(value, Tensor):
+            usable_device(value.device, KEEP_ON_HOST)
 
 
 def _model(distribution: Distribution) -> Model:
@@ -123,7 +135,8 @@ class _DistributionDensity(LogDensity):
 
     def simulate(self, n: int, rng: torch.Generator) -> Tensor:
         try:
-            with seeded_globals(int(torch.randint(2**62, (), generator=rng)), self.device):
+            seed = int(torch.randint(2**62, (), generator=rng))
+            with seeded_globals(seed, self.device), users_default(self.device):
                 return self._distribution.sample((max(n, 1),))[:n].reshape(n, self.p).cpu().double()
         except NotImplementedError:
             return super().simulate(n, rng)
@@ -198,7 +211,7 @@ def _image(distribution: TransformedDistribution) -> tuple[Tensor, Tensor] | Non
 
 
 def _float(value: float | Tensor) -> Tensor:
-    return torch.as_tensor(value, dtype=torch.float64)
+    return value.double() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
 
 
 def _needs_support(reason: str) -> ValueError:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 
 from ..models.base import Model
+from ..models.placement import builds_model
 from ..models.storage import read_model
 from .copula import fit_copula
 from .fitter import Fitter
@@ -32,6 +33,7 @@ FITTERS = {
 }
 
 
+@builds_model
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote. No code in the file is run.
 
@@ -39,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> Model:
         path: The file. One that is damaged, foreign or in need of a newer release raises `ValueError`.
 
     Returns:
-        The model, on the CPU.
+        The model, on torch's default device.
 
     Examples:
         >>> tm.GaussianChain([0.5, 0.5]).save("chain.tm")

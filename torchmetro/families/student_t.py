@@ -14,6 +14,7 @@ from ..data.noise import Noise
 from ..models.base import Model
 from ..models.engine import Rows
 from ..models.storage import register
+from ..proposals.decisions import total
 from ..typing import NumbersLike
 from .fitter import FitProblem, MStep, Trial, log_likelihoods
 from .gaussian.fit import gaussian_m_step, is_dense
@@ -99,7 +100,7 @@ class StudentT(HiddenModel):
     def draw_hidden(self, x: Tensor, noise: Noise) -> Tensor:
         """W given the row, which is a gamma variable."""
         white = self._normal.whiten(x).double()
-        squared_distance = white.square_().cumsum(1)[:, -1]  # unlike `sum`, rounds alike for every shape
+        squared_distance = total(white.square_().T, overwrite=True)  # rounds alike for every shape
         gamma = log_gamma((self.df + self.dimension) / 2, noise.uniform(GAMMA_UNIFORMS, torch.float64)).exp()
         return 2 * gamma / (self.df + squared_distance)
 

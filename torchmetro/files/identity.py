@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..data.columns import group_numbers
+from ..data.devices import on_host
 from ..data.tables import read_table
 from .columns import Knockoffs
 from .fingerprint import fingerprint
@@ -19,6 +20,7 @@ PROBE_ROWS = 16
 _PROBE = "model or sampler"
 
 
+@on_host
 def describe(knockoffs: Knockoffs, source: Source, head: Batch) -> tuple[Identity, Batch]:
     """The run as one rank sees it, and an example of its output."""
     from .. import __version__

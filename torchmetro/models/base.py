@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -15,11 +15,14 @@ from torch import Tensor, nn
 
 from ..data.checks import whole_number
 from ..data.containers import is_frame
+from ..data.devices import on_host, usable_device
 from ..data.noise import generator, resolve_seed
+from ..data.precision import full_precision
 from ..data.tables import Schema, decode_columns, read_table, working_dtype
 from ..typing import AnyTable, NumbersLike, TableLike
 from .engine import Engine, EngineRequest
 from .factors import Factor, edges_within, sum_of_terms
+from .placement import KEEP_ON_HOST, builds_model
 from .report import FitReport
 from .storage import save
 from .support import (
@@ -62,6 +65,13 @@ class Model(nn.Module):
 
     device_anchor: Tensor
     fit_report: FitReport | None = None
+    finds_device = False  # whether its constructor settles where it goes
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # The constructor of a user's own subclass keeps the user's default device.
+        if "__init__" in vars(cls) and cls.__module__.startswith("torchmetro."):
+            cls.__init__ = builds_model(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, p: int, support: Support | Sequence[Support] | None = None) -> None:
         super().__init__()
@@ -89,6 +99,7 @@ class Model(nn.Module):
         graph.add_edges_from(self.graph_edges().tolist())
         return graph
 
+    @on_host
     def log_prob(self, x: TableLike | NumbersLike) -> Tensor:
         """The log-density, up to a constant.
 
@@ -109,6 +120,7 @@ class Model(nn.Module):
         safe = torch.where(allowed, x, x.new_tensor(self._any_values))
         return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
 
+    @on_host
     def sample(self, n: int, seed: int | None = None, *, dtype: torch.dtype | None = None) -> AnyTable:
         """Simulate independent rows.
 
@@ -124,7 +136,8 @@ class Model(nn.Module):
         Returns:
             An (n, p) tensor on the model's device, or a data frame if the model was fitted to one.
         """
-        rows = self.simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
+        with full_precision(self.device):
+            rows = self.simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
         if self.names is None:
             return rows.to(self.device, dtype or torch.get_default_dtype())
         import pandas as pd
@@ -132,6 +145,7 @@ class Model(nn.Module):
         columns = decode_columns(rows.to(dtype or torch.float64).numpy(), self.schema)
         return pd.DataFrame(dict(enumerate(columns))).set_axis(list(self.names), axis=1)
 
+    @on_host
     def covariance(self) -> Tensor:
         """The (p, p) float64 covariance matrix: a closed form, or else from one long seeded simulation."""
         self.refresh()
@@ -156,6 +170,11 @@ class Model(nn.Module):
         if self.fit_report is None:
             return super().__repr__()
         return f"{type(self).__name__}({self.extra_repr()})\n{self.fit_report}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to` ends up here. A device is refused before part of the model has moved there."""
+        usable_device(fn(self.device_anchor).device, KEEP_ON_HOST)
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return f"p={self.p}"

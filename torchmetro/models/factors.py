@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..data.devices import on_host, usable_device, users_default
 from ..typing import NumbersLike
+from .placement import KEEP_ON_HOST, gather_
 
 
 class Factor(nn.Module):
@@ -22,7 +24,7 @@ class Factor(nn.Module):
             arguments unchanged. They are small and broadcast to a large table, so scale each before combining
             them. Make it an `nn.Module` if it holds tensors, so that they follow `.to(device)`.
         *params: Each holds one value per clique, or one for all. Floats arrive in the dtype of the values;
-            integers stay integers, so they can index a table.
+            integers stay integers, so they can index a table. If one is on a GPU, the factor goes there.
 
     Examples:
         >>> pull = tm.Factor([[0, 1], [1, 2]], lambda a, b, weight: -weight * (a - b).abs(), [1.0, 10.0])
@@ -32,6 +34,7 @@ class Factor(nn.Module):
 
     variables: Tensor
 
+    @on_host
     def __init__(
         self, variables: NumbersLike, log_potential: Callable[..., Tensor], *params: float | NumbersLike
     ) -> None:
@@ -59,6 +62,7 @@ class Factor(nn.Module):
                     f"{len(cliques)} cliques; pass a vector per clique as several parameters."
                 )
             self.register_buffer(f"param{i}", param.expand(len(cliques)).clone())
+        gather_(self)
 
     @property
     def params(self) -> tuple[Tensor, ...]:
@@ -90,7 +94,8 @@ class Factor(nn.Module):
     def evaluate(self, values: Sequence[Tensor], params: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
         """The log-potential, checked to broadcast to `shape` without having lost an axis."""
         try:
-            result = self._in_dtype(values[0].dtype)(*values, *params)
+            with users_default(values[0].device):
+                result = self._in_dtype(values[0].dtype)(*values, *params)
         except RuntimeError as error:
             if "size" not in str(error) and "shape" not in str(error):
                 raise
@@ -131,6 +136,8 @@ def edges_within(factors: Sequence[Factor]) -> np.ndarray:
 
 def _as_tensor(values: Any) -> Tensor:
     """A private copy: float64 for floats."""
+    if isinstance(values, Tensor):
+        usable_device(values.device, KEEP_ON_HOST)
     tensor = values.detach().clone() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return tensor.double() if tensor.is_floating_point() else tensor
 

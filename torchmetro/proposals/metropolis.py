@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.checks import fraction
+from ..data.devices import users_default
 from ..data.noise import Draws
 from ..models.support import Support, inside
 from . import decisions
@@ -99,13 +100,14 @@ class _UserKernel(TwoPointKernel):
 
         old = by_row(x)
         uniform = by_row(draws.uniform("propose", torch.arange(len(x), device=x.device)))
-        new = self._checked("propose", self.proposal.propose(old.clone(), uniform), old)
-        allowed = inside(new, self.support, interior=True)
-        new = torch.where(allowed, new, old)
-        forward, reverse = (
-            self._checked("log_density", self.proposal.log_density(a.clone(), b.clone()), old)
-            for a, b in ((new, old), (old, new))
-        )
+        with users_default(x.device):
+            new = self._checked("propose", self.proposal.propose(old.clone(), uniform), old)
+            allowed = inside(new, self.support, interior=True)
+            new = torch.where(allowed, new, old)
+            forward, reverse = (
+                self._checked("log_density", self.proposal.log_density(a.clone(), b.clone()), old)
+                for a, b in ((new, old), (old, new))
+            )
         # The forward density is the same whatever the later variables are, so only the ratio matters.
         log_ratio = by_column((reverse - forward).masked_fill_(~allowed, BARRED))
         return _Candidates(torch.stack([x, by_column(new)]), torch.stack([torch.zeros_like(x), log_ratio]))

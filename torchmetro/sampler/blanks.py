@@ -37,7 +37,7 @@ def fill_for_holding(model: Model, table: Table, blank: Tensor, still: Tensor, f
         warnings.warn(
             "Most rows are copied whole, since under this model a blank is tied to every other column. Fit "
             "one with `family='network'`, or leave the blanks to select.",
-            stacklevel=4,
+            stacklevel=5,
         )
     blank = blank | copied  # such a row needs no stand-ins that suit its other cells
     filled = replace(table, values=with_stand_ins(model, table.values, blank))

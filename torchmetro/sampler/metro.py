@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, overload
 
@@ -14,7 +13,9 @@ from torch import Tensor
 
 from ..data.checks import whole_number
 from ..data.columns import fixed_positions, group_labels, group_numbers
+from ..data.devices import Placements, on_host, usable_device
 from ..data.noise import Noise, resolve_seed
+from ..data.precision import full_precision
 from ..data.progress import progress_bar
 from ..data.tables import Table, has_blanks, read_table
 from ..models.base import Model, on_device
@@ -23,7 +24,8 @@ from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
 from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, SparseLike, TableLike
 from .blanks import fill_for_holding, find_blanks, held_around, unmodelled
-from .engine import SweepEngine, even_blocks
+from .blocks import in_blocks
+from .engine import SweepEngine
 from .layout import lay_out
 from .validation import check_rows
 
@@ -66,6 +68,7 @@ class Metro:
 
     is_default = False  # whether `select` made it, and so may choose the number of copies when it is reused
 
+    @on_host
     def __init__(
         self,
         model: Model,
@@ -94,7 +97,7 @@ class Metro:
         self.groups, self.fixed = group_labels(groups, names), fixed_positions(fixed, names, "the model")
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         self.memory_budget = whole_number("memory_budget", memory_budget, 1)
-        self.device = _usable_device(device)
+        self.device = None if device is None else usable_device(device, "Pass device='cpu'.")
         self._plan(model.refresh())
 
     @property
@@ -194,14 +197,15 @@ class Metro:
         )
 
     def _plan(self, law: Hashable) -> None:
-        self._engine, advice = self._make_engine(self.model, 1)
-        self._law, self._engines = law, {1: self._engine}
+        with full_precision(self.model.device):
+            self._engine, advice = self._make_engine(self.model, 1)
+        self._law, self._engines, self._placed = law, {1: self._engine}, Placements()
         if self.max_width is None and self.held_share:
             warnings.warn(
                 f"The graph is too wide to sample whole, so it was cut to width {self.width}, which holds "
                 f"{self.held_share:.1%} of the entries fixed. The knockoffs are still exact. {advice} "
                 "Pass `max_width` to choose the width.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _make_engine(self, model: Model, copies: int) -> tuple[Engine, str]:
@@ -227,6 +231,7 @@ class Metro:
         """The cells of these rows that their blanks hold."""
         return held_around(self.model, blank, *self._units())
 
+    @on_host
     def _sample(
         self, X: Any, seed: int | None, first_row: int, copies: int, missing: str
     ) -> tuple[Table, Tensor]:
@@ -250,30 +255,33 @@ class Metro:
         if (law := self.model.refresh()) != self._law:
             self._plan(law)
         if copies not in self._engines:
-            self._engines[copies] = self._make_engine(self.model, copies)[0]
+            with full_precision(self.model.device):
+                self._engines[copies] = self._make_engine(self.model, copies)[0]
         engine, values = self._engines[copies], table.values
         dtype, noise = self.model.as_floats(values[:0]).dtype, Noise.for_rows(seed, 0, 0)
         device = self.device or (values.device if self.model.device.type == "cpu" else self.model.device)
         knockoffs = torch.empty(copies, *values.shape, dtype=values.dtype, device=values.device)
-        with torch.no_grad(), _full_precision(device):
-            large = check_rows(table, on_device(self.model, device), positions, engine)
-            pending = even_blocks(len(values), self._block_rows(engine, dtype, device))[::-1]
+
+        def draw(block: slice) -> None:
+            x = self.model.as_floats(values[block].to(device))
+            own = replace(noise, positions=positions[block], device=device)
+            rows = Rows(x, own, None if still is None else still[block].to(device))
+            in_double = large[(block.start <= large) & (large < block.stop)] - block.start
+            knockoffs[:, block] = self._draw(copies, rows, in_double)
+            bar.update(block.stop - block.start)
+
+        with torch.no_grad(), full_precision(device):
+            large = check_rows(table, self.model, lambda: self._model_on(device), positions, engine)
             with progress_bar(len(values), "knockoffs", "row", self.progress) as bar:
-                while pending:
-                    block = pending.pop()
-                    noise = replace(noise, positions=positions[block], device=device)
-                    try:
-                        x = self.model.as_floats(values[block].to(device))
-                        rows = Rows(x, noise, None if still is None else still[block].to(device))
-                        in_double = large[(block.start <= large) & (large < block.stop)] - block.start
-                        knockoffs[:, block] = self._draw(copies, rows, in_double)
-                        bar.update(block.stop - block.start)
-                    except torch.cuda.OutOfMemoryError:
-                        if block.stop - block.start == 1:
-                            raise
-                        rest = even_blocks(len(values) - block.start, (block.stop - block.start + 1) // 2)
-                        pending = [slice(block.start + b.start, block.start + b.stop) for b in reversed(rest)]
+                in_blocks(len(values), self._block_rows(engine, dtype, device), draw)
         return knockoffs
+
+    def _model_on(self, device: torch.device) -> Model:
+        if self.model.device == device:
+            return self.model
+        if device not in self._placed:
+            self._placed[device] = on_device(self.model, device)
+        return self._placed[device]
 
     def _draw(self, copies: int, rows: Rows, in_double: Tensor) -> Tensor:
         """The rows numbered `in_double` are drawn in float64. Each row keeps its own noise."""
@@ -293,20 +301,3 @@ class Metro:
         if device.type != "cpu":
             return rows
         return min(rows, max(256, _CELLS_PER_UPDATE // (self.model.p * max(engine.cells, 64))))
-
-
-def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A training loop's mixed precision would make the knockoffs inexact."""
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
-
-
-def _usable_device(device: torch.device | str | None) -> torch.device | None:
-    if device is None:
-        return None
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0][:200]
-        raise ValueError(
-            f"device {str(device)!r} cannot be used here ({reason}). Pass device='cpu'."
-        ) from None

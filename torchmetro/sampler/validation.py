@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -14,25 +14,31 @@ from ..models.base import Model
 from ..models.engine import Engine
 from ..models.factors import Factor
 from ..models.support import Finite, Real, Support, by_support, dtype_holds, inside
-from .engine import SweepEngine, even_blocks
+from .blocks import in_blocks
+from .engine import SweepEngine
 
 _BLOCK_ENTRIES = 2**19
 _LARGEST_SINGLE = 2.0**15  # float32 rounds a larger term by over 0.002
 
 
-def check_rows(table: Table, model: Model, positions: Tensor, engine: Engine) -> Tensor:
-    """The numbers of the rows with terms too large for single precision. `model` may be on any device."""
-    alike, large = by_support(model.support), [torch.empty(0, dtype=torch.int64, device="cpu")]
+def check_rows(
+    table: Table, model: Model, placed: Callable[[], Model], positions: Tensor, engine: Engine
+) -> Tensor:
+    """The numbers of the rows with terms too large for single precision. `placed` gives the model to ask."""
+    alike, large = by_support(model.support), [torch.empty(0, dtype=torch.int64)]
     _check_dtypes(table, alike)
-    if table.values.is_meta or model.device.type == "meta":
+    if table.values.is_meta:
         return large[0]
     if model.fit_report is None:
         _warn_of_coarse_columns(table, alike)
     # A sweep sees only the factors, which may cost far less than the model's own function.
-    factors = model.factorise() if isinstance(engine, SweepEngine) else None
+    factorise = cache(lambda: placed().factorise() if isinstance(engine, SweepEngine) else None)
     positive = isinstance(engine, SweepEngine) and np.isfinite(engine.log_range)
-    for block in even_blocks(len(table.values), max(64, _BLOCK_ENTRIES // model.p)):
-        x = model.as_floats(table.values[block].to(model.device))
+
+    def check(block: slice) -> None:
+        x = model.as_floats(table.values[block].to(placed().device))
+        if x.is_meta:
+            return
         if set(alike) != {Real()} and not bool((allowed := inside(x, model.support)).all()):
             row, j = (~allowed).nonzero()[0].tolist()
             raise ValueError(
@@ -41,12 +47,15 @@ def check_rows(table: Table, model: Model, positions: Tensor, engine: Engine) ->
                 "Correct the value or widen the support."
             )
         if positive:
-            continue
-        sizes = model.unchecked_log_prob(x) if factors is None else _largest_terms(factors, x)
+            return
+        factors = factorise()
+        sizes = placed().unchecked_log_prob(x) if factors is None else _largest_terms(factors, x)
         for row in (~sizes.isfinite()).nonzero()[:1, 0].tolist():
             raise _impossible(x[row], float(sizes[row]), table, factors, int(positions[block][row]))
-        if factors is not None and x.dtype == torch.float32 and x.device.type != "mps":
+        if factors is not None and x.dtype == torch.float32:
             large.append(block.start + (sizes > _LARGEST_SINGLE).nonzero()[:, 0].cpu())
+
+    in_blocks(len(table.values), max(64, _BLOCK_ENTRIES // model.p), check)
     return torch.cat(large)
 
 
@@ -62,7 +71,7 @@ def _warn_of_coarse_columns(table: Table, alike: dict[Support, list[int]]) -> No
             f"X's {table.column(real[coarse[0]])} holds a few whole numbers{others}, but the model is "
             "continuous there, so a knockoff can be told from its original. Fit a model to X, or give a "
             "discrete support.",
-            stacklevel=6,
+            stacklevel=7,
         )
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.containers import is_frame
+from ..data.devices import users_default
 from ..data.noise import derive_seed
 from ..data.tables import working_dtype
 from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLike, Task
@@ -40,7 +41,8 @@ class FunctionStatistic(Statistic):
 
     def contrast(self, design: Design) -> Tensor:
         first, second = (_like_source(half, design) for half in design.inputs.chunk(2, 1))
-        result = self.function(first, second, design.y)
+        with users_default():
+            result = self.function(first, second, design.y)
         scores = result if isinstance(result, Tensor) else torch.tensor(np.array(result, dtype=np.float64))
         d = len(design.feature_names)
         if scores.shape not in ((d,), (2 * d,)):
@@ -48,7 +50,7 @@ class FunctionStatistic(Statistic):
                 f"The statistic returned shape {tuple(scores.shape)} for tables of {d} features. Return {d} "
                 f"statistics or {2 * d} importances; groups and categories are summed for you."
             )
-        return scores if len(scores) == d else difference(scores.double())
+        return scores if len(scores) == d else difference(scores.cpu().double())
 
 
 class EstimatorStatistic(Statistic):
@@ -85,9 +87,10 @@ class EstimatorStatistic(Statistic):
         Z = design.inputs.cpu().numpy()
         y = np.asarray(design.y.detach().cpu() if isinstance(design.y, Tensor) else design.y)
         y = y[:, 0] if y.shape[1:] == (1,) else y
-        importance = _own_importance(self._fit(Z, y, design.seed), Z.shape[1])
-        if importance is None:
-            importance = self._replacement_importance(Z, y, design.seed)
+        with users_default():
+            importance = _own_importance(self._fit(Z, y, design.seed), Z.shape[1])
+            if importance is None:
+                importance = self._replacement_importance(Z, y, design.seed)
         return difference(torch.tensor(importance))
 
     def _fit(self, Z: np.ndarray, y: np.ndarray, seed: int) -> Any:
@@ -158,7 +161,8 @@ def _own_importance(estimator: Any, count: int) -> np.ndarray | None:
 def _like_source(features: Tensor, design: Design) -> Any:
     source = design.source
     if isinstance(source, Tensor):
-        return features.to(working_dtype(source) if source.is_floating_point() else torch.get_default_dtype())
+        dtype = working_dtype(source) if source.is_floating_point() else torch.get_default_dtype()
+        return features.to(dtype).to(source.device)
     if is_frame(source):
         import pandas as pd
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
 from ..data.checks import whole_number
+from ..data.devices import on_host, users_default
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
 from ..fitting import fit
@@ -40,6 +41,7 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         (torch.Size([3]), False)
     """
 
+    @on_host
     def __init__(
         self,
         X: TableLike | Dataset[Any],
@@ -53,7 +55,8 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
             raise ValueError(f"dtype must be a floating-point torch dtype, not {dtype!r}.")
         if isinstance(X, Dataset):
-            X, y = _read_dataset(X, y)
+            with users_default():
+                X, y = _read_dataset(X, y)
         table = read_table(X)
         self._outcomes: list[Tensor] = []
         if y is not None:
@@ -68,6 +71,7 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         self._knockoffs = torch.empty_like(self._rows).share_memory_()
         self.set_epoch(0)
 
+    @on_host
     def set_epoch(self, epoch: int) -> None:
         """Sample the knockoffs of this `epoch`. Call it between passes; persistent workers see them."""
         if self._sampler is None:
@@ -75,7 +79,8 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
                 "This is a pickled copy, which has no sampler. Call set_epoch on the original."
             )
         seed = derive_seed(self._seed, "epoch", whole_number("epoch", epoch))
-        Xk = self._sampler.sample(self._table.source, seed=seed)
+        with users_default():
+            Xk = self._sampler.sample(self._table.source, seed=seed)
         self._knockoffs.copy_(read_table(Xk, self._table.schema, name="Xk").values)
 
     def __len__(self) -> int:

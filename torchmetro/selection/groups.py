@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..data.checks import fraction, whole_number
+from ..data.devices import on_host
 from ..data.tables import has_blanks, read_table
 from ..fitting.imputation import impute
 from ..gaussian.correlations import correlated_pairs
@@ -15,6 +16,7 @@ from ..typing import TableLike
 _LINK_BATCH = 4096
 
 
+@on_host
 def correlation_groups(
     X: TableLike | Model, threshold: float = 0.7, *, max_size: int | None = None
 ) -> np.ndarray:

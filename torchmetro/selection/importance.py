@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ def resolve_importance(importance: Any) -> Importance:
     if isinstance(importance, str) and importance in named:
         return named[importance]
     if isinstance(importance, type) and hasattr(importance, "attribute"):
+        _refuse_options(importance)
         return partial(_captum, importance)
     if callable(importance):
         return partial(_custom, importance)
@@ -29,6 +31,41 @@ def resolve_importance(importance: Any) -> Importance:
         f"importance must be one of {list(named)}, a Captum class such as captum.attr.DeepLift (not an "
         f"instance), or a function of (network, inputs, targets), not {importance!r}."
     )
+
+
+@contextmanager
+def differentiable(network: nn.Module) -> Iterator[None]:
+    """Switch cuDNN off for a recurrent network, whose gradients it gives in training mode only."""
+    enabled = torch.backends.cudnn.enabled
+    if not enabled or not any(isinstance(layer, nn.RNNBase) for layer in network.modules()):
+        yield
+        return
+    torch.backends.cudnn.enabled = False  # `cudnn.flags` would reset the other settings too
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = True
+
+
+def _refuse_options(method: Any) -> None:
+    """Refuse, before any training, a Captum class that needs more than a network, inputs and baselines."""
+
+    def required(function: Any, given: int) -> list[str]:
+        return [
+            f"{one.name}=..."
+            for one in list(inspect.signature(function).parameters.values())[given:]
+            if one.default is one.empty
+            and one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+            and one.name not in ("baselines", "target")
+        ]
+
+    to_build, to_attribute = required(method, 1), required(method.attribute, 2)
+    if to_build or to_attribute:
+        raise ValueError(
+            f"importance={method.__name__} needs options. Pass a function that gives them: importance=lambda "
+            f"network, inputs, targets: {method.__name__}({', '.join(['network', *to_build])})"
+            f".attribute({', '.join(['inputs', *to_attribute])}), with target= if there are several outputs."
+        )
 
 
 def _input_gradients(network: nn.Module, inputs: Tensor, outputs: int) -> Iterator[Tensor]:

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from torch import Tensor, nn
 
 from ..data.checks import non_negative
+from ..data.devices import users_default
 from ..typing import OutcomeLike, TableLike, Task
-from .importance import resolve_importance
+from .importance import differentiable, resolve_importance
 from .outcome import check_task, may_be_codes
 from .statistic import Design, TaskStatistic, difference
 from .training import Loss, Schedule, TrainingData, check_widths, perceptron, prepare
@@ -82,14 +83,16 @@ class NeuralStatistic(TaskStatistic):
 
     def contrast(self, design: Design) -> Tensor:
         data = prepare(design, self.loss)
-        network = self._build(data.inputs.shape[1], data.outputs).to(data.inputs.device)
-        data = data.like(network)
-        if self.train is None:
-            self._schedule.run(network, data, self._penalty(network, data))
-        else:
-            trained = self.train(network, data.inputs, data.targets, data.loss)
-            network = trained if isinstance(trained, nn.Module) else network
-        return difference(resolve_importance(self.importance)(network.eval(), data))
+        with users_default(data.inputs.device):
+            network = self._build(data.inputs.shape[1], data.outputs).to(data.inputs.device)
+            data = data.like(network)
+            if self.train is None:
+                self._schedule.run(network, data, self._penalty(network, data))
+            else:
+                trained = self.train(network, data.inputs, data.targets, data.loss)
+                network = trained if isinstance(trained, nn.Module) else network
+            with differentiable(network.eval()):
+                return difference(resolve_importance(self.importance)(network, data))
 
     def _build(self, inputs: int, outputs: int) -> nn.Module:
         if self.model is None:

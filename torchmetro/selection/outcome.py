@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.containers import has_index, is_frame, unmasked
+from ..data.devices import computable
 from ..typing import Task
 
 # Whole numbers may be class codes when there are few of them and none is rare, as the tail of a count is.
@@ -109,7 +110,7 @@ def read_outcome(y: Any, task: Task | None, device: torch.device | str, *, warn:
                 "y has two columns, one of zeros and ones, and they are read as two outcomes. If they are "
                 'times and events, pass task="survival", or causes of censoring will be selected too. '
                 'If not, pass task="regression".',
-                stacklevel=4,
+                stacklevel=5,
             )
         return Outcome("regression", values)
     distinct, codes = values[:, 0].unique(return_inverse=True)
@@ -220,7 +221,7 @@ def as_numbers(y: Any) -> tuple[Tensor, bool]:
     import pandas as pd
 
     if isinstance(y, Tensor):
-        return y.detach(), False
+        return computable(y.detach()), False
     if getattr(getattr(y, "dtype", None), "ordered", False):
         return torch.tensor(pd.Categorical(y).codes.astype(np.int64)), True
     # A frame of numbers beside booleans would otherwise become objects.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
 from ..data.containers import unwrap
+from ..data.devices import on_host
 from ..data.noise import derive_seed, generator, resolve_seed, seeded_globals
 from ..typing import GroupsLike, OutcomeLike, TableLike, Task
 from .outcome import Outcome, check_outcome, read_outcome, settle_task
@@ -58,6 +59,7 @@ class Evidence(NamedTuple):
 class Statistic:
     """Turns importances into statistics W whose sign flips when a variable is swapped with its knockoff."""
 
+    @on_host
     def __call__(
         self,
         X: TableLike,

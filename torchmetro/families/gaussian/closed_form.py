@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.devices import Placements
 from ...data.noise import Noise
 from ...gaussian.s_vectors import solve
 from ...models.engine import EngineRequest
@@ -43,13 +44,17 @@ class ClosedForm:
         # Without groups, a vector.
         grouped = request.copies > 1 and gap.count_nonzero() > len(gap)
         self._root_gap = (_root(gap, size) if grouped else size) * sd[moving]
+        self._placed = Placements()
 
     def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         if not len(self._moving):
             return x.repeat(self._copies, 1, 1)
-        move = tiled_product(self._standardise(x), self._drift.to(x))
-        move += tiled_product(self._normal(noise.child("normal"), x), self._root_variance.to(x))
-        moves = move[None] if self._copies == 1 else self._deviations(noise, x).add_(move)
+        if (place := (x.device, x.dtype)) not in self._placed:
+            self._placed[place] = [one.to(x) for one in (self._drift, self._root_variance, self._root_gap)]
+        drift, root_variance, root_gap = self._placed[place]
+        move = tiled_product(self._standardise(x), drift)
+        move += tiled_product(self._normal(noise.child("normal"), x), root_variance)
+        moves = move[None] if self._copies == 1 else self._deviations(noise, root_gap).add_(move)
         if len(self._moving) == x.shape[1]:
             return moves.add_(x)
         moving = self._moving.to(x.device)
@@ -58,10 +63,9 @@ class ClosedForm:
     def _normal(self, noise: Noise, like: Tensor) -> Tensor:
         return noise.normal(len(self._moving), like.dtype).T
 
-    def _deviations(self, noise: Noise, like: Tensor) -> Tensor:
+    def _deviations(self, noise: Noise, root: Tensor) -> Tensor:
         """(copies, n, moving): how far each copy lies from their mean."""
-        root = self._root_gap.to(like)
-        normals = [self._normal(noise.child("copy", m), like) for m in range(self._copies)]
+        normals = [self._normal(noise.child("copy", m), root) for m in range(self._copies)]
         own = [normal * root if root.ndim == 1 else tiled_product(normal, root) for normal in normals]
         return torch.stack(own).sub_(sum(own[1:], own[0]) / self._copies)
 

@@ -73,6 +73,9 @@ class LocationEngine:
     def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
         model = self._model = on_device(self._model, x.device)
         self._normal = on_device(self._normal, x.device)
+        self._pull, self._slack, self._root = (
+            one.to(x.device) for one in (self._pull, self._slack, self._root)
+        )
         coarse, dense = x.index_select(1, model.columns).double(), x.index_select(1, model.others).double()
         features = model.features.of(coarse)
         residuals = dense - tiled_product(features, model.effects)
@@ -87,10 +90,8 @@ class LocationEngine:
 
         mean = dense - model.dense.mean + sum(moves) / (self._copies + 1)
         chance = noise.child("field").normal(len(self._root), torch.float64).T
-        field = tiled_product(mean, self._pull.to(x.device)) + tiled_product(
-            features, self._slack.to(x.device)
-        )
-        field = field * scale + tiled_product(chance, self._root.to(x.device)) * scale.sqrt()
+        field = tiled_product(mean, self._pull) + tiled_product(features, self._slack)
+        field = field * scale + tiled_product(chance, self._root) * scale.sqrt()
         moved = self._coarse.draw(torch.cat([coarse, field, scale], 1), noise.child("coarse"))
         knockoffs = x.new_empty(self._copies, *x.shape)
         knockoffs.index_copy_(2, model.columns, moved[..., : coarse.shape[1]].to(x.dtype))

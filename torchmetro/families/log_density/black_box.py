@@ -10,8 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ...data.devices import HOST, default_set_aside, has_float64, usable_device, users_default
 from ...models.base import Model
+from ...models.placement import KEEP_ON_HOST
 from ...models.support import Support, some_value
+from ...models.tracing.watching import tensors_in
 from ...simulation.general import run_chains
 from .tabulation import tabulate
 
@@ -19,14 +22,28 @@ from .tabulation import tabulate
 class BlackBox(Model):
     """It is called in float64, or in float32 if it fails in float64."""
 
+    finds_device = True
+
     def __init__(
         self, function: Callable[[Tensor], Tensor], p: int, support: Support | Sequence[Support] | None
     ) -> None:
         super().__init__(p, support)
         self.function, self._dtype, self._edges = function, torch.float64, np.empty((0, 2), np.int64)
-        tensors = [self.device_anchor, *self.buffers(), *self.parameters()]
-        self.device_anchor = self.device_anchor.to(tensors[-1].device)
-        self._epsilon = self._find_precision()
+        default = default_set_aside() if has_float64(default_set_aside()) else HOST
+        own = [one.device for one in (*self.buffers(), *self.parameters()) if one is not self.device_anchor]
+        self._move_anchor(own[-1] if own else default)
+        call = _FirstCall(self.p)
+        try:
+            self._epsilon = self._find_precision(call)
+        except ValueError:
+            # A function that closes over tensors cannot be moved, so the model goes where they are.
+            if len(elsewhere := call.clashing - {self.device}) != 1:
+                raise
+            self._move_anchor(elsewhere.pop())
+            self._epsilon = self._find_precision()
+
+    def _move_anchor(self, device: torch.device) -> None:
+        self.device_anchor = self.device_anchor.to(usable_device(device, KEEP_ON_HOST))
 
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, self.p)
@@ -42,7 +59,7 @@ class BlackBox(Model):
                 raise
             other = torch.float32 if self._dtype == torch.float64 else torch.float64
             result, self._dtype = self._call(rows.to(other)), other
-        return result.to(x.dtype).reshape(x.shape[:-1])
+        return result.to(x).reshape(x.shape[:-1])
 
     def graph_edges(self) -> np.ndarray:
         return self._edges
@@ -52,22 +69,17 @@ class BlackBox(Model):
         return run_chains(self, n, rng) if tables is None else tables.simulate(n, rng)
 
     def _some_row(self) -> Tensor:
-        row = torch.tensor(list(map(some_value, self.support)), dtype=torch.float64, device="cpu")
+        row = torch.tensor(list(map(some_value, self.support)), dtype=torch.float64)
         return row.to(self.device)
 
-    def _find_precision(self) -> float:
-        """Settle the dtype and device that the function accepts, and return its precision."""
-        # No sum over the wrong axis of this many rows has the right shape.
-        x = self._some_row().repeat(7 + (self.p == 7), 1)
+    def _find_precision(self, call: "_FirstCall | None" = None) -> float:
+        """Settle the dtype that the function accepts, and return its precision."""
+        call = call or _FirstCall(self.p)
+        x = self._some_row().repeat(call.rows, 1)
         try:
-            with _FirstCall(len(x)) as call, torch.no_grad():
+            with call, torch.no_grad():
                 self.unchecked_log_prob(x)
         except (RuntimeError, IndexError) as error:
-            # A function that closes over tensors cannot be moved, so the model goes where they are.
-            elsewhere = re.search(r"\b(meta|cuda:\d+)\b", str(error))
-            if elsewhere and self.device.type == "cpu":
-                self.device_anchor = self.device_anchor.to(elsewhere[0])
-                return self._find_precision()
             raise ValueError(
                 f"log_prob failed on a tensor of shape {tuple(x.shape)}, which has one column for each node "
                 f"of the graph: {error}"
@@ -83,7 +95,7 @@ class BlackBox(Model):
                 raise _in_training(type(module).__name__)
 
         # A hook on all modules finds one inside a closure too, and stops it before it has changed anything.
-        with nn.modules.module.register_module_forward_pre_hook(refuse_training):
+        with nn.modules.module.register_module_forward_pre_hook(refuse_training), users_default(rows.device):
             try:
                 # A copy, because the function may write to its argument.
                 result = self.function(rows.clone(memory_format=torch.contiguous_format))
@@ -119,14 +131,21 @@ def _in_training(name: str) -> ValueError:
 class _FirstCall(TorchFunctionMode):
     """Watches for the least precise floats that have the rows' axis, which the result may hide."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, p: int) -> None:
         super().__init__()
-        self.rows, self.epsilon = rows, torch.finfo(torch.float64).eps
+        # No sum over the wrong axis of this many rows has the right shape.
+        self.rows, self.epsilon = 7 + (p == 7), torch.finfo(torch.float64).eps
+        self.clashing: set[torch.device] = set()  # those of the tensors in the last operation that failed
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is nn.functional.batch_norm and (kwargs or {}).get("training"):
             raise _in_training("batch normalisation")
-        result = func(*args, **(kwargs or {}))
+        try:
+            result = func(*args, **(kwargs or {}))
+        except RuntimeError:
+            tensors = tensors_in((*args, *(kwargs or {}).values()))
+            self.clashing = {one.device for one in tensors if one.ndim or not one.is_cpu}
+            raise
         for one in result if isinstance(result, tuple | list) else [result]:
             if isinstance(one, Tensor) and one.is_floating_point() and self.rows in one.shape:
                 self.epsilon = max(self.epsilon, torch.finfo(one.dtype).eps)

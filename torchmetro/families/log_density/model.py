@@ -6,13 +6,15 @@ import copy
 import hashlib
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.devices import on_host
+from ...data.precision import full_precision
 from ...graph import edges_of
 from ...models.factors import Factor
 from ...models.support import Support
@@ -117,13 +119,10 @@ class LogDensity(BlackBox):
         terms = sum(len(factor.variables) for factor in factors)
         return f"LogDensity(p={self.p}, traced: terms={terms:,}, factors={len(factors):,})"
 
+    @on_host
     def refresh(self) -> Hashable:
         if self._analysis.witness is not None and self.device.type != "meta":
-            with (
-                torch.inference_mode(False),
-                torch.no_grad(),
-                torch.autocast(self.device.type, enabled=False),
-            ):
+            with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
                 unchanged = self._analysis.witness.holds(self)
             if not unchanged:
                 self._epsilon, old = self._find_precision(), self._analysis.digest
@@ -161,9 +160,7 @@ class LogDensity(BlackBox):
                 raise ValueError("On the meta device a function cannot be traced. Give its graph.")
             return _Analysis(self._given, obstacle="the meta device, which has no values")
         box = self._as_black_box()
-        # The checks keep their own tensors on the host, whatever the default device.
-        host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-        with host, torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             try:
                 return self._traced(box)
             except Untraceable as error:
@@ -185,7 +182,7 @@ class LogDensity(BlackBox):
             warnings.warn(
                 f"log_prob keeps rising as variable {j} runs off to infinity, so it is no density. If the "
                 "variables are bounded, say so, as in support=torchmetro.Real(0).",
-                stacklevel=6,
+                stacklevel=7,
             )
         if self._given is not None:
             self._compare_graphs(checked, found.edges, self._given)
@@ -213,7 +210,7 @@ class LogDensity(BlackBox):
         warnings.warn(
             f"A term of log_prob holds both ends of the edge {edge}, which is missing from the graph. "
             "Knockoffs follow the traced terms instead.",
-            stacklevel=7,
+            stacklevel=8,
         )
 
     def _untraced(self, box: BlackBox, obstacle: str) -> _Analysis:

@@ -1,0 +1,86 @@
+"""Which devices can be used, and torch's default device.
+
+The package makes its own tensors on the host unless it names a device. So each public entry point runs under
+`host_default`, and each call of the user's code under `users_default`.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P, T = ParamSpec("P"), TypeVar("T")
+HOST = torch.device("cpu")
+_SET_ASIDE = ContextVar("default device", default=HOST)
+
+
+@contextmanager
+def host_default() -> Iterator[torch.device]:
+    """Make the host the default device, and yield the default that this replaces."""
+    default = torch.empty(0).device  # in torch 2.6, `get_default_device` misses `with torch.device(...)`
+    if default == HOST:
+        yield HOST
+        return
+    token = _SET_ASIDE.set(default)
+    try:
+        with HOST:
+            yield default
+    finally:
+        _SET_ASIDE.reset(token)
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` under `host_default`. This adds one frame to the `stacklevel` of its warnings."""
+
+    @wraps(function)
+    def hosted(*args: P.args, **kwargs: P.kwargs) -> T:
+        with host_default():
+            return function(*args, **kwargs)
+
+    return hosted
+
+
+def default_set_aside() -> torch.device:
+    """The user's default device, within `host_default`."""
+    return _SET_ASIDE.get()
+
+
+def users_default(device: torch.device | None = None) -> AbstractContextManager[object]:
+    """Give back a default that was set aside. Code that computes on tensors of ours gets their `device`."""
+    default = _SET_ASIDE.get()
+    return nullcontext() if default is HOST else device or default
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        return device.type == "cpu" or torch.empty(1, dtype=torch.float64, device=device) is not None
+    except TypeError:  # as on Apple's MPS
+        return False
+
+
+def computable(tensor: Tensor) -> Tensor:
+    """The tensor, on the host if its own device has no float64."""
+    return tensor if has_float64(tensor.device) else tensor.cpu()
+
+
+def usable_device(device: torch.device | str, remedy: str) -> torch.device:
+    """The device with its index, or an error that ends in `remedy`."""
+    try:
+        found = torch.empty(0, device=device).device
+        if has_float64(found):
+            return found
+        reason = "it has no float64, which exact knockoffs need"
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:200]
+    raise ValueError(f"The device {str(device)!r} cannot be used here ({reason}). {remedy}")
+
+
+class Placements(dict):
+    """A cache of copies on devices. It is pickled empty, so that its owner loads on any machine."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Placements, ()
