@@ -15,6 +15,7 @@ nav:
       - models.md
       - sampling.md
       - files.md
+      - devices.md
       - saving.md
   - api.md
   - measurements.md

@@ -1,5 +1,9 @@
-"""The tests in on_device/ are collected only when TORCHMETRO_TEST_DEVICE names a device, or "standin"."""
+"""With TORCHMETRO_TEST_DEVICE set to a device, or "standin", only on_device/ runs; without it, the rest."""
 
 import os
+from pathlib import Path
 
-collect_ignore = ["test_stand_in.py" if os.environ.get("TORCHMETRO_TEST_DEVICE") else "on_device"]
+if os.environ.get("TORCHMETRO_TEST_DEVICE"):
+    collect_ignore = [path.name for path in Path(__file__).parent.glob("test_*.py")]
+else:
+    collect_ignore = ["on_device"]

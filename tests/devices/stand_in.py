@@ -6,7 +6,7 @@ kernels. A backend cannot be unregistered, so `install` belongs in a process of 
 """
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import torch
@@ -72,14 +72,20 @@ def install():
     return torch.device(NAME, 0)
 
 
-def _run(name, overload, /, *args, **kwargs):
+@cache
+def _operation(name, overload):
     op = getattr(getattr(torch.ops.aten, name), overload or "default")
+    return op, torch.Tag.pointwise in op.tags
+
+
+def _run(name, overload, /, *args, **kwargs):
+    op, pointwise = _operation(name, overload)
     if op.is_view or name == "set_":  # these kernels never touch the bytes
         return op.redispatch(_CPU_KEY, *args, **kwargs)
     if name == "resize_":
         return _become(args[0], _on_host(args[0]).clone().resize_(*args[1:], **kwargs))
-    _check(op, name, args, kwargs)
-    if torch.Tag.pointwise in op.tags and not torch._C._should_allow_numbers_as_tensors(name):
+    _check(name, pointwise, args, kwargs)
+    if pointwise and not torch._C._should_allow_numbers_as_tensors(name):
         args = [
             _as_declared(value, slot, args) for value, slot in zip(args, op._schema.arguments, strict=False)
         ]
@@ -121,14 +127,14 @@ def _as_declared(value, slot, args):
     return torch.tensor(value, dtype=torch.result_type(beside, value), device=_CPU)
 
 
-def _check(op, name, args, kwargs):
+def _check(name, pointwise, args, kwargs):
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
     if name in _COPIES:
         return
     values = [args[0], *args[2:]] if name in _INDEXING else [*args, *kwargs.values()]
     values = [one for value in values for one in (value if isinstance(value, list | tuple) else [value])]
-    scalars_pass = torch.Tag.pointwise in op.tags or name in _TAKE_HOST_SCALARS | _INDEXING
+    scalars_pass = pointwise or name in _TAKE_HOST_SCALARS | _INDEXING
     written = args[0] if name.endswith("_") else None
     for value in values:
         if (

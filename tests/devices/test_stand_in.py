@@ -12,6 +12,7 @@ def test_the_device_tests_pass_on_the_stand_in():
     """In a process of their own, since the stand-in would become every later test's accelerator."""
     folder = Path(__file__).with_name("on_device")
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", folder]
-    environment = os.environ | {"TORCHMETRO_TEST_DEVICE": stand_in.NAME, "PYTEST_ADDOPTS": ""}
+    environment = os.environ | {"TORCHMETRO_TEST_DEVICE": stand_in.NAME}
+    environment |= {"PYTEST_ADDOPTS": "", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0 and "skipped" not in run.stdout, run.stdout + run.stderr

@@ -50,6 +50,12 @@ def freeze():
         time.sleep(0.05)
 
 
+def note_writers(event, arguments):
+    if event == "open" and str(arguments[0]).endswith("assembled"):
+        (folder / f"writer.{rank}").touch()
+
+
+sys.addaudithook(note_writers)
 job("plain.npy")
 job("text.csv", folder / "X.csv")
 job("columns.parquet", folder / "X.parquet")

@@ -43,6 +43,8 @@ def test_two_ranks_share_the_rows_and_survive_each_other(tmp_path):
     for name, knockoffs in written.items():
         np.testing.assert_array_equal(knockoffs, expected)
         assert [outcome(name, 0), outcome(name, 1)] == [[0, 100, 200], [50, 150, 250]]
+    # On NFS, two machines that write one file can wipe out each other's rows.
+    assert [path.name for path in tmp_path.glob("writer.*")] == ["writer.0"]
     assert np.load(tmp_path / "unseeded.npy").shape == X.shape
     assert all("Rank 1 has another model" in outcome("mismatched.npy", rank) for rank in range(2))
 
@@ -57,3 +59,15 @@ def test_two_ranks_share_the_rows_and_survive_each_other(tmp_path):
             tm.sample_file(sampler, tmp_path / "X.npy", tmp_path / name, 8)
         tm.sample_file(sampler, tmp_path / "X.npy", tmp_path / name)
         np.testing.assert_array_equal(np.load(tmp_path / name), expected)
+
+
+def test_a_failure_to_connect_names_the_interface_and_the_ports(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise RuntimeError("Gloo connectFullMesh failed: Connection refused, remote=[127.0.1.1]:40211")
+
+    monkeypatch.setattr("torch.distributed.init_process_group", refuse)
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    sampler = tm.Metro(tm.Ising.grid((2, 2), 0.3))
+    with pytest.raises(RuntimeError, match=r"could not connect.*GLOO_SOCKET_IFNAME.*TCP ports.*127\.0\.1\.1"):
+        tm.sample_file(sampler, np.ones((5, 4)), tmp_path / "out.npy")

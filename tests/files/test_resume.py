@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import torchmetro as tm
+from torchmetro.files.outputs import NpyOutput
 
 MODEL = tm.GaussianChain([0.6] * 4)
 X = MODEL.sample(200, seed=0).numpy()
@@ -50,6 +51,28 @@ def test_resume_samples_only_what_is_missing(tmp_path, name):
     assert sampler.starts == [100, 150]
     assert (tmp_path / name).read_bytes() == (tmp_path / f"whole-{name}").read_bytes()
     assert not folder.exists()
+
+
+def test_the_shards_that_other_ranks_handed_over_survive_interruptions(tmp_path, monkeypatch):
+    """Two are finished and a third, of other rows, is not. The run then stops again as it copies them in."""
+    output, write = tmp_path / "out.npy", NpyOutput._write
+    with monkeypatch.context() as patch:
+        patch.setattr(NpyOutput, "store", NpyOutput.hand_over)
+        folder = interrupt(X, output)
+    (folder / "00000002.part").write_bytes((100).to_bytes(8) + bytes(X[:50].nbytes))
+
+    def stop_at_the_second(self, first_row, content):
+        if first_row == 50:
+            raise KeyboardInterrupt
+        write(self, first_row, content)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(NpyOutput, "_write", stop_at_the_second)
+        tm.sample_file(Watched(), X, output, 7)
+    assert [part.name for part in folder.glob("*.part")] == ["00000001.part"]
+    tm.sample_file(sampler := Watched(), X, output, 7)
+    assert sampler.starts == []
+    np.testing.assert_array_equal(np.load(output), sampler.sample(X, 7))
 
 
 def test_without_a_seed_the_stored_one_is_used(tmp_path):

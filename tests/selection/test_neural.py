@@ -147,3 +147,21 @@ def test_bad_input():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [("Occlusion", "inputs, sliding_window_shapes=..."), ("LayerActivation", "network, layer=...")],
+)
+def test_a_captum_class_that_needs_options_says_how_to_pass_them(name, call):
+    with pytest.raises(ValueError, match=f"importance=lambda network, inputs, targets: {name}.*{call}"):
+        tm.NeuralStatistic(importance=getattr(pytest.importorskip("captum.attr"), name))
+
+
+def test_captum_options_can_be_passed_as_the_error_says():
+    def occlusion(network, inputs, targets):
+        return method(network).attribute(inputs, sliding_window_shapes=(1,))
+
+    method, (X, Xk, noise) = pytest.importorskip("captum.attr").Occlusion, independent()
+    W = tm.NeuralStatistic(importance=occlusion, **QUICK)(X, Xk, X[:, 0] - X[:, 1] + noise, seed=0)
+    assert stands_out(W, 2)

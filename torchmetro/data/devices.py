@@ -13,7 +13,8 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 HOST = torch.device("cpu")
 _SET_ASIDE = ContextVar("default device", default=HOST)
 

@@ -10,7 +10,8 @@ from torch import nn
 
 from ..data.devices import HOST, has_float64, host_default, usable_device
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 KEEP_ON_HOST = "Keep the model and its tensors on the CPU; X may stay where it is."
 
 

@@ -5,7 +5,7 @@ the sweep runs on several *replicas* of the variables, one for each choice of se
 is variable j in replica c, and units are numbered likewise. Rows are always the last axis.
 
 A row's result must not depend on which rows stand beside it, to the last bit. So kernels use elementwise
-operations, `gather`, `cumsum` and `decisions.total`, and never `sum` or a matrix product, whose rounding
+operations, `gather` and `decisions`, and never `sum`, `cumsum` or a matrix product, whose rounding
 varies with shape. They do not read tensors on the host, and no shape depends on a value.
 """
 

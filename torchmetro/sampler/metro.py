@@ -254,6 +254,8 @@ class Metro:
         """(copies, n, p) knockoffs of complete rows, which stand at these positions."""
         if (law := self.model.refresh()) != self._law:
             self._plan(law)
+        if list(self.model.parameters()):  # they may have been trained since they were copied
+            self._placed.clear()
         if copies not in self._engines:
             with full_precision(self.model.device):
                 self._engines[copies] = self._make_engine(self.model, copies)[0]

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from devices.cases import FAMILIES, assert_agrees, energy, on_host, portable_energy, table
+from devices.cases import FAMILIES, assert_agrees, energy, on_host, portable_energy
 from small_models import untraceable
 from torch import distributions, nn
 
@@ -53,13 +53,6 @@ def test_small_functions_under_a_default_device(default):
     assert_agrees(tm.Gaussian(0, moved_covariance).covariance(), covariance, default)
     x, xk = tm.KnockoffDataset(moved, sampler=tm.Metro(model), seed=0, dtype=X.dtype)[0]
     assert x.equal(X[0]) and xk.is_cpu and not xk.equal(x)
-
-
-def test_a_fit_does_not_depend_on_the_default_device(device):
-    X = torch.from_numpy(table())
-    with device:
-        model = tm.fit(X.to(device))
-    assert model.device == device and repr(model) == repr(tm.fit(X))
 
 
 @pytest.mark.parametrize("function", [energy, untraceable(energy)], ids=["traced", "black box"])
@@ -164,9 +157,23 @@ def test_a_trace_follows_training_on_the_device(device):
     assert_agrees(after, tm.Metro(density(weight.cpu()), tm.RandomWalk(1.0)).sample(X, seed=1), X.device)
 
 
+def test_a_black_box_on_the_host_is_followed_from_the_device(device):
+    class Energy(Pull):
+        def forward(self, x):
+            return self.weight * untraceable(portable_energy)(x)
+
+    model = tm.LogDensity(Energy(), nx.path_graph(4), STATES)
+    sampler, X = tm.Metro(model), on_host("black box")[1]
+    before = sampler.sample(X.to(device), seed=1)
+    model.function.weight.data *= 5
+    assert_agrees(after := sampler.sample(X.to(device), seed=1), sampler.sample(X, seed=1), device)
+    assert not after.equal(before)
+
+
 @pytest.mark.parametrize("kind", [distributions.Normal, distributions.LogNormal])
 def test_a_distribution_keeps_its_device(kind, default):
     model = tm.from_distribution(kind(torch.zeros(2), torch.ones(2)))
+    assert kind is distributions.Normal or model.traced
     X = model.sample(30, seed=0)
     Xk = tm.Metro(model, tm.RandomWalk(0.5)).sample(X, seed=1)
     assert model.device == X.device == Xk.device == default

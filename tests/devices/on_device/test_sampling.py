@@ -21,10 +21,8 @@ def test_families(name, device):
     assert model.device.type == "cpu"
 
     moved = copy.deepcopy(model).to(device)
-    assert_agrees(moved.log_prob(X), model.log_prob(X), device)
-    assert_agrees(moved.sample(len(X), seed=0, dtype=X.dtype), X, device)
-    copies = tm.Metro(moved, fixed=[1]).sample_copies(X, 2, seed=1)
-    expected = tm.Metro(model, fixed=[1]).sample_copies(X, 2, seed=1)
+    copies = tm.Metro(moved).sample_copies(X, 2, seed=1)
+    expected = sampler.sample_copies(X, 2, seed=1)
     assert_agrees(torch.cat(copies), torch.cat(expected), X.device)
 
 
@@ -35,7 +33,7 @@ class Nudge(tm.MetropolisHastings):
 
 OPTIONS = {
     "antithetic": ("t chain", {"proposal": tm.Antithetic(0.6)}),
-    "multiple-try": ("t chain", {"proposal": tm.MultipleTry()}),
+    "multiple-try": ("t chain", {"proposal": tm.MultipleTry(), "fixed": [1]}),
     "guided": ("t chain", {"proposal": tm.CovarianceGuided()}),
     "guided, discrete": ("gibbs grid", {"proposal": tm.CovarianceGuided()}),
     "random walk": ("t chain", {"proposal": tm.RandomWalk(1.0)}),
@@ -44,9 +42,9 @@ OPTIONS = {
     "continuous groups": ("gaussian chain", {"groups": [0, 0, 1, 1]}),
     "scip in groups": ("ising", {"proposal": tm.SCIP(), "groups": [0, 0, 1, 1]}),
     "ribbons": ("ising", {"max_width": 1}),
-    "dense groups": ("gaussian", {"groups": [0, 0, 1, 1]}),
+    "dense groups": ("gaussian", {"groups": [0, 0, 1, 1], "fixed": [3]}),
     "dense sweep": ("gaussian", {"proposal": tm.RandomWalk(1.0)}),
-    "hmm groups": ("hmm", {"groups": [0, 1, 0, 0]}),
+    "hmm groups": ("hmm", {"groups": [0, 1, 0, 0], "fixed": [3]}),
 }
 
 

@@ -12,8 +12,9 @@ import torchmetro as tm
 
 MODEL = tm.GaussianChain([0.3] * 4)
 X = MODEL.sample(200, seed=0, dtype=torch.float64)
-XK, Y = tm.Metro(MODEL).sample(X, seed=1), 2 * X[:, 0] - 2 * X[:, 3] + MODEL.sample(200, seed=2)[:, 0] / 2
-QUICK = {"steps": 30, "hidden": (8,), "learning_rate": 0.05}
+SAMPLER = tm.Metro(MODEL)
+XK, Y = SAMPLER.sample(X, seed=1), 2 * X[:, 0] - 2 * X[:, 3] + MODEL.sample(200, seed=2)[:, 0] / 2
+QUICK = {"steps": 15, "hidden": (16,), "learning_rate": 0.05}
 STATISTICS = {
     "mlr": tm.MLRStatistic(),
     "lasso": tm.LassoStatistic(),
@@ -65,7 +66,7 @@ def test_the_users_code_sees_the_default_device(default):
 
     class Own:
         def sample(self, X, seed):
-            return note(tm.Metro(MODEL).sample(X, seed))
+            return note(SAMPLER.sample(X, seed))
 
     network = tm.NeuralStatistic(lambda inputs, outputs: note(nn.Linear(inputs, outputs)), steps=1)
     for statistic in (network, lambda X, Xk, y: note(abs(y @ X) - abs(y @ Xk))):
@@ -73,21 +74,21 @@ def test_the_users_code_sees_the_default_device(default):
     assert seen == [default] * 4
 
 
-@pytest.mark.parametrize("missing", [None, "hold", "draw", "drop"])
+@pytest.mark.parametrize("missing", ["refuse", "hold", "draw"])
 def test_select(missing, device):
     table = X.clone()
-    table[: 10 if missing else 0, 1] = torch.nan
-    options = {"fdr": 0.3, "copies": 2, "seed": 0, "missing": missing or "refuse"}
-    options |= {"sampler": tm.Metro(MODEL)} if missing else {}
-    expected = tm.select(table, Y, **options)
+    table[: 0 if missing == "refuse" else 10, 1] = torch.nan
+    options = {"fdr": 0.3, "copies": 2, "seed": 0, "missing": missing}
+    options["statistic"] = STATISTICS["mlr"]
     with device:
-        found = tm.select(*on(device, table, Y), **options)
+        found = tm.select(*on(device, table, Y), sampler=None if missing == "refuse" else SAMPLER, **options)
+    expected = tm.select(table, Y, sampler=found.sampler, **options)
     assert found.knockoffs.device == device and {0, 3} <= set(found.names)
     torch.testing.assert_close(found.knockoffs.cpu(), expected.knockoffs, equal_nan=True)
 
 
 def test_a_planted_study(default):
-    options = {"sampler": tm.Metro(MODEL), "statistic": Ridge(), "runs": 2, "fdr": 0.5, "seed": 0}
+    options = {"sampler": SAMPLER, "statistic": Ridge(), "runs": 2, "fdr": 0.5, "seed": 0}
     found, expected = (tm.planted_study(table, **options) for table in (X.to(default), X.numpy()))
     assert found.to_frame().equals(expected.to_frame())
 

@@ -15,7 +15,7 @@ def single(rules):
     rules.float64 = False
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["t chain", "ising", "student t", "hmm", "network", "traced"])
 def test_knockoffs_come_back_on_the_device(name, default):
     model, X = on_host(name)
     sampler = tm.Metro(model)

@@ -168,6 +168,14 @@ class Recorder(Watcher):
         return np.ndarray(tensor.shape, np.int64, shadow, 8 * int(tensor.storage_offset()), strides)
 
 
+def _caller() -> str:
+    """The module that called the function which a mode is handling. A default device is a mode in between."""
+    frame = sys._getframe(1)
+    while frame.f_code.co_name == "__torch_function__" and frame.f_back:
+        frame = frame.f_back
+    return frame.f_globals.get("__name__", "")
+
+
 class _HostGuard(TorchFunctionMode):
     """Sees the ways out of torch that dispatch no operation, where a variable would pass for a constant."""
 
@@ -182,10 +190,7 @@ class _HostGuard(TorchFunctionMode):
             if any(map(recorder.varies, tensors_in(leaving))):
                 recorder.failure = Untraceable(f"`{name.strip('_')}`, which takes the values out of torch")
                 raise recorder.failure
-        elif (
-            name == "__bool__"
-            and sys._getframe(1).f_globals["__name__"] == "torch.distributions.distribution"
-        ):
+        elif name == "__bool__" and _caller() == "torch.distributions.distribution":
             recorder.paused = True  # an argument check either raises or changes nothing
             try:
                 return func(*args)
