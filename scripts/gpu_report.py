@@ -34,8 +34,8 @@ def main(arguments=None):
     print(f"# torchmetro on {device}\n\n| | |\n|---|---|")
     for key, value in versions(device).items():
         print(f"| {key} | {value} |", flush=True)
-    # COLUMNS keeps pytest from cutting each failure's message short.
-    tests = run("device tests", TESTS, TORCHMETRO_TEST_DEVICE=str(device), COLUMNS="300")
+    # CI keeps pytest from cutting each failure's message short.
+    tests = run("device tests", TESTS, TORCHMETRO_TEST_DEVICE=str(device), CI="true")
     print(f"\n## Device tests: {outcome(tests)}\n\n```text\n{shown(tests)}\n```", flush=True)
     benchmark = run("benchmark", [*BENCHMARK, "--device", name, *["--quick"] * options.quick])
     print(f"\n## Benchmark: {outcome(benchmark)}\n\n{shown(benchmark)}")
