@@ -23,6 +23,7 @@ from ..families.network.fit import fit_network
 from ..families.network.given import given_structure
 from ..families.registry import FITTERS
 from ..models.base import Model
+from ..models.placement import builds_model
 from ..models.report import FitReport, Score
 from ..models.support import Finite, Support
 from ..typing import ColumnLike, GraphLike, TableLike
@@ -35,6 +36,7 @@ _FEWEST_TO_SPLIT = 10
 _MOST_HELD_OUT, _MOST_TO_CHOOSE, _MOST_TO_FIT = 4_000, 16_000, 100_000
 
 
+@builds_model
 def fit(
     X: TableLike,
     max_width: int | None = None,
@@ -109,7 +111,7 @@ def choose(
         if left_out.all():
             raise ValueError("Every column of X is almost all blank, so there is nothing to fit.")
         names = brief([table.names[j] for j in np.flatnonzero(left_out)])
-        warnings.warn(f"Left out of the model, for being almost all blank: {names}.", stacklevel=3)
+        warnings.warn(f"Left out of the model, for being almost all blank: {names}.", stacklevel=4)
         rows = np.where(left_out, 0, rows)
     column_types = read_columns(table, rows, types)
     if blank.any():

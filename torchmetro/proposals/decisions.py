@@ -55,7 +55,11 @@ def locate(weights: Tensor, start: Tensor, length: Tensor, uniform: Tensor) -> T
 
 
 def _running_total(weights: Tensor) -> Tensor:
-    return torch.stack(list(accumulate(weights.unbind()))) if _FUSING.get() else weights.cumsum(0)
+    if _FUSING.get():
+        return torch.stack(list(accumulate(weights.unbind())))
+    if not weights.is_cpu and weights.numel() == len(weights):  # CUDA would scan a lone line in another order
+        return weights.expand(*weights.shape[:-1], 2).cumsum(0)[..., :1]
+    return weights.cumsum(0)
 
 
 def _count_passed(ends: Tensor, point: Tensor) -> Tensor:

@@ -185,7 +185,8 @@ class SweepEngine:
         return by_row.index_select(1, slots), root_sums.view(-1)[slots]
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> _Placed:
-        if (device, dtype) not in self._placed:
+        # A copy of a black box would not follow the training of the user's own.
+        if (device, dtype) not in self._placed or (self.black_box and device != self.tree.model.device):
             _check_axes(self.width, device)
             # Kernels may refer to a user's own proposal, which is shared rather than copied.
             shared = {id(k.proposal): k.proposal for k in self.kernels if hasattr(k, "proposal")}

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..data.columns import fixed_positions, group_labels
+from ..data.devices import users_default
 from ..data.noise import generator
 from ..data.tables import read_table
 from ..families.fitter import log_likelihoods
@@ -86,10 +87,12 @@ def default_copies(entries: int, units: int, grouped: bool, fdr: float) -> int:
 
 def draw_copies(sampler: Any, X: Any, copies: int, seed: int) -> list[Any]:
     if copies == 1:
-        return [sampler.sample(X, seed=seed)]
+        with users_default():
+            return [sampler.sample(X, seed=seed)]
     if not callable(getattr(sampler, "sample_copies", None)):
         raise TypeError(
             f"copies={copies} needs a sampler with a method sample_copies(X, copies, seed=...), which "
             f"{type(sampler).__name__} lacks. Separate draws would be invalid, so leave copies out."
         )
-    return sampler.sample_copies(X, copies, seed=seed)
+    with users_default():
+        return sampler.sample_copies(X, copies, seed=seed)

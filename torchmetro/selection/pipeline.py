@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.checks import fraction, whole_number
 from ..data.columns import group_numbers
+from ..data.devices import on_host
 from ..data.noise import derive_seed, resolve_seed
 from ..data.tables import Table, read_table
 from ..typing import (
@@ -33,6 +34,7 @@ from .sample import Sample
 from .versions import read_versions
 
 
+@on_host
 def select(
     X: TableLike,
     y: OutcomeLike,
@@ -106,12 +108,12 @@ def select(
         warnings.warn(
             f"Nothing can be selected: knockoff+ makes at least {needed} discoveries or none, and there "
             f"are only {testable} to be made. Raise `copies` or `fdr`.",
-            stacklevel=2,
+            stacklevel=3,
         )
     outcome = data.outcome(task)
     notes = dependence_warnings(data.values_with_outcome(), outcome and outcome.outcome)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     sampler = resolve_sampler(X, sampler, groups, fixed)
     blanks = data.blanks(sampler, missing, outcome)
 
@@ -166,7 +168,7 @@ def _warnings(X: Any, Xk: Any, units: np.ndarray, grouped: bool) -> tuple[str, .
         f"The FDR may exceed its target: {share:.0%} of the columns are nearly determined by others, more "
         f"closely than the model allows, so one may be selected in place of its neighbour. Select {remedy}."
     )
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(message, stacklevel=4)
     return (message,)
 
 
