@@ -20,6 +20,7 @@ from torchmetro.models.engine import unfused
 from torchmetro.models.support import states
 from torchmetro.proposals import decisions
 from torchmetro.sampler import engine
+from torchmetro.sampler.fused import sweep
 
 EXACT = 1e-12
 _ROWS = 2**26  # a tag is decision * _ROWS + row
@@ -76,7 +77,7 @@ class _Script:
 
     def tags(self, draws, purpose, columns):
         number = self.purposes.setdefault(purpose, len(self.purposes))
-        rows = draws._noise.positions.view(len(draws._row_keys), -1)[columns // self.p]
+        rows = draws._noise.positions.view(len(draws.row_keys), -1)[columns // self.p]
         tags = (number * self.p + columns[:, None] % self.p) * _ROWS + rows
         return tags.masked_fill((columns // self.p != self.pattern)[:, None], -1).double()
 
@@ -120,10 +121,17 @@ def _branches(sampler, pattern, laws, copies=1):
     with patch.object(engine, "_patterns", lambda noise, _: noise.positions * 0 + pattern):
         x, knockoffs, mass = _scripted(sampler, script, laws, copies)
         for side in (0, 1) if script.only_picks else ():
-            with patch.object(Draws, "uniform", lambda *args, side=side: script.corner(side, *args)):
+            with (
+                patch.object(Draws, "uniform", lambda *args, side=side: script.corner(side, *args)),
+                patch.object(sweep, "fill_uniforms", _by_draws),
+            ):
                 fused = torch.cat(sampler.sample_copies(x, copies, seed=0), 1)
             assert float(mass[(fused != knockoffs).any(1)].sum()) < EXACT, "the fused path has another law"
     return x, knockoffs, mass
+
+
+def _by_draws(draws, purpose, columns, out):
+    out.copy_(draws.uniform(purpose, torch.tensor(columns)))
 
 
 def _scripted(sampler, script, laws, copies):

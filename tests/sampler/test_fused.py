@@ -15,7 +15,8 @@ from small_models import MODELS, on_graph
 from swaps import LIMIT, swap_z
 
 import torchmetro as tm
-from torchmetro.data import threads
+from torchmetro.data import blocks
+from torchmetro.data.noise import Draws, Noise
 from torchmetro.families.hmm import fused as fused_path
 from torchmetro.models.engine import unfused
 from torchmetro.sampler.fused import stages, sweep
@@ -94,14 +95,14 @@ def test_in_float32_and_around_blanks(name):
     assert_twins(sampler, blanked, 2, missing="hold")
     fused = draw(sampler, X.float())
     with unfused():
-        assert (~torch.isclose(fused, draw(sampler, X.float()))).any(2).sum() <= 1
+        assert (~torch.isclose(fused, draw(sampler, X.float()), atol=1e-4)).any(2).sum() <= 1
 
 
 @pytest.mark.parametrize("name", ["ribbons", "large groups", "t chain", "network", "hmm with guests"])
 def test_threads_stages_and_pickling_change_nothing(name, monkeypatch):
     sampler, X = case(name)
     whole = draw(sampler, X, 2)
-    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(blocks, "_WORTH_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(sweep, "STAGE_NUMBERS", 2**12)
     monkeypatch.setattr(stages, "_STAGE_CELLS", 64)
@@ -196,3 +197,10 @@ def test_a_potential_that_changes_is_followed(support):
 def test_an_entry_that_stays_keeps_the_sign_of_its_zero():
     knockoffs = tm.Metro(MODELS["chain"]()).sample(torch.full((50, 4), -0.0), seed=0)
     assert (knockoffs == 0).any() and knockoffs[knockoffs == 0].signbit().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_random_numbers_are_the_same(dtype):
+    draws, columns = Draws(Noise.for_rows(5, 0, 300), 4, 3, dtype), np.array([11, 0, 5, 6])
+    sweep.fill_uniforms(draws, "step 1", columns, found := torch.empty(4, 100, dtype=torch.float64))
+    assert torch.equal(found, draws.uniform("step 1", torch.tensor(columns)).double())

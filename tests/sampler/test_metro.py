@@ -178,6 +178,16 @@ def test_progress_bar(capsys):
     assert "200/200" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("proposal", [None, tm.RandomWalk(1)])
+def test_the_bar_moves_within_one_block_of_a_long_chain(proposal, monkeypatch):
+    shown = []
+    monkeypatch.setattr(
+        "tqdm.tqdm.update", lambda bar, rows: shown.append(rows) or setattr(bar, "n", bar.n + rows)
+    )
+    tm.Metro(tm.GaussianChain([0.5] * 2999), proposal, progress=True).sample(torch.full((200, 3000), 0.5))
+    assert sum(shown) == 200 and max(shown) < 100
+
+
 def test_blocks_halve_when_the_device_runs_out_of_memory(monkeypatch):
     sampler, draw, sizes = tm.Metro(CHAIN), SweepEngine.draw, []
     expected, room = sampler.sample(X, seed=0), 30

@@ -73,6 +73,19 @@ class Lanes:
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return Lanes(self.builder, self.builder.call(function, [self.value]))
 
+    def all_within(self, low: float, high: float) -> Any:
+        ends = (("<=", self.like(low), self), ("<=", self, self.like(high)))
+        holds = self.builder.and_(*(self.builder.fcmp_ordered(test, a.value, b.value) for test, a, b in ends))
+        mask = ir.IntType(LANES)
+        return self.builder.icmp_signed("==", self.builder.bitcast(holds, mask), mask(-1))
+
+    def unless(self, usual: Any, repair: Callable[[], Lanes]) -> Lanes:
+        """Itself if `usual`. A repair must leave usual lanes as they are."""
+        result = cgutils.alloca_once_value(self.builder, self.value)
+        with self.builder.if_then(self.builder.not_(usual), likely=False):
+            self.builder.store(repair().value, result)
+        return Lanes(self.builder, self.builder.load(result))
+
     def clamp(self, low: float, high: float) -> Lanes:
         raised = self.where("<", low, low, self)
         return raised.where(">", high, high, raised)
@@ -253,6 +266,11 @@ def absolute(x: Lanes) -> Lanes:
 
 
 @lanewise
+def floor(x: Lanes) -> Lanes:
+    return x.call("floor")
+
+
+@lanewise
 def sqrt(x: Lanes) -> Lanes:
     return x.call("sqrt")
 
@@ -272,7 +290,7 @@ def _reduced(x: Lanes) -> tuple[Lanes, Lanes]:
     """The whole n and the small e for which exp(x) is `2^n (1 + e)`."""
     n = (x * (1 / math.log(2))).rounded()
     rest = x - n * _LN2_HIGH - n * _LN2_LOW
-    series = [1 / math.factorial(power) for power in range(1, 14 if x.double else 8)]
+    series = [1 / math.factorial(power) for power in range(1, 13 if x.double else 8)]
     return n, rest * _polynomial(rest, series)
 
 
@@ -301,11 +319,17 @@ def expm1(x: Lanes) -> Lanes:
 @lanewise
 def log(x: Lanes) -> Lanes:
     tiny = float(x.limits.tiny)
-    mantissa, exponent = x.where("<", tiny, x * 2.0**60, x).frexp()
+    usual = x.all_within(tiny, float(x.limits.max))
+    mantissa, exponent = x.unless(usual, lambda: x.where("<", tiny, x * 2.0**60, x)).frexp()
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial(ratio * ratio, [2 / power for power in range(1, 22 if x.double else 10, 2)])
-    result = ratio * series + x.where("<", tiny, exponent - 60, exponent) * math.log(2)
-    return x.where(">", 0, x.where("<", math.inf, result, x), x.where("==", 0, -math.inf, math.nan))
+    series = _polynomial(ratio * ratio, [2 / power for power in range(1, 20 if x.double else 8, 2)])
+    result = ratio * series + exponent * math.log(2)
+
+    def at_the_ends() -> Lanes:
+        positive = x.where("<", tiny, result - 60 * math.log(2), x.where("<", math.inf, result, x))
+        return x.where(">", 0, positive, x.where("==", 0, -math.inf, math.nan))
+
+    return result.unless(usual, at_the_ends)
 
 
 @lanewise

@@ -23,7 +23,8 @@ from .checks import whole_number
 
 # SplitMix64's constants (Steele, Lea and Flood 2014; Stafford's variant 13), as signed integers.
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
-_MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
+SHIFTS = (30, 27)
+MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -44,7 +45,7 @@ def generator(seed: int, *purpose: str | int) -> torch.Generator:
 
 def _scramble_(bits: Tensor) -> Tensor:
     """Mix 64-bit words in place, one to one. The upper half of the result is the well-mixed one."""
-    for shift, multiplier in zip((30, 27), _MULTIPLIERS, strict=True):
+    for shift, multiplier in zip(SHIFTS, MULTIPLIERS, strict=True):
         bits ^= (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)
         bits *= multiplier
     return bits
@@ -89,9 +90,13 @@ class Noise:
         return normal_from_keys(self.slot_keys(count)[:, None] + self.row_keys(), dtype)
 
 
+def uniform_bits(dtype: torch.dtype) -> int:
+    return 52 if dtype == torch.float64 else 23
+
+
 def uniform_from_keys(keys: Tensor, dtype: torch.dtype) -> Tensor:
     """Midpoints of the finest even grid on (0, 1) that `dtype` holds exactly. Overwrites `keys`."""
-    bits = 52 if dtype == torch.float64 else 23
+    bits = uniform_bits(dtype)
     signed = _scramble_(keys).bitwise_right_shift_(64 - bits).to(dtype)
     return signed.mul_(2.0**-bits).add_(0.5 + 2.0 ** -(bits + 1))
 
@@ -109,26 +114,27 @@ class Draws:
     """
 
     def __init__(self, noise: Noise, p: int, replicas: int, dtype: torch.dtype) -> None:
-        self._noise, self._p, self._dtype = noise, p, dtype
-        self._row_keys = noise.row_keys().view(replicas, -1)
+        self._noise, self.p, self.dtype = noise, p, dtype
+        self.row_keys = noise.row_keys().view(replicas, -1)
         self._slot_keys: dict[str, Tensor] = {}
 
     def uniform(self, purpose: str, columns: Tensor) -> Tensor:
         """(len(columns), rows) numbers strictly between 0 and 1. Each purpose has numbers of its own."""
-        return uniform_from_keys(self._keys(purpose, columns), self._dtype)
+        return uniform_from_keys(self._keys(purpose, columns), self.dtype)
 
     def normal(self, purpose: str, columns: Tensor) -> Tensor:
-        return normal_from_keys(self._keys(purpose, columns), self._dtype)
+        return normal_from_keys(self._keys(purpose, columns), self.dtype)
+
+    def slot_keys(self, purpose: str) -> Tensor:
+        if purpose not in self._slot_keys:
+            self._slot_keys[purpose] = self._noise.child(purpose).slot_keys(self.p)[:, None]
+        return self._slot_keys[purpose]
 
     def _keys(self, purpose: str, columns: Tensor) -> Tensor:
-        if purpose not in self._slot_keys:
-            self._slot_keys[purpose] = self._noise.child(purpose).slot_keys(self._p)[:, None]
-        slots = self._slot_keys[purpose]
-        if len(self._row_keys) == 1:
-            return slots.index_select(0, columns) + self._row_keys
-        return self._row_keys.index_select(0, columns // self._p).add_(
-            slots.index_select(0, columns % self._p)
-        )
+        slots = self.slot_keys(purpose)
+        if len(self.row_keys) == 1:
+            return slots.index_select(0, columns) + self.row_keys
+        return self.row_keys.index_select(0, columns // self.p).add_(slots.index_select(0, columns % self.p))
 
 
 def numpy_generator(rng: torch.Generator) -> np.random.Generator:

@@ -52,8 +52,9 @@ class Factor(nn.Module):
             raise TypeError(f"log_potential must be a function, not {type(log_potential).__name__}.")
         self.register_buffer("variables", cliques.long())
         self.log_potential = log_potential
-        # A slice is several times faster than a gather along the last axis.
+        # A gather along the last axis is many times slower than a slice, or than one of whole columns.
         self._runs = [_as_slice(column) for column in cliques.T]
+        self._in_runs = None not in self._runs
         self._n_params = len(params)
         for i, param in enumerate(map(_as_tensor, params)):
             if param.shape not in ((), (len(cliques),)):
@@ -73,12 +74,14 @@ class Factor(nn.Module):
 
     def terms(self, x: Tensor) -> Tensor:
         """(..., p) -> (..., F), the log-potential of each clique."""
-        values = [
-            x.index_select(-1, column) if run is None else x[..., run].clone()
-            for column, run in zip(self.variables.T, self._runs, strict=True)
-        ]
         params = [param.to(x.dtype) if param.is_floating_point() else param for param in self.params]
-        return self.evaluate(values, params, values[0].shape)
+        if self._in_runs:
+            values = [x[..., run].clone() for run in self._runs]
+            return self.evaluate(values, params, values[0].shape)
+        columns = x.reshape(-1, x.shape[-1]).T.contiguous()
+        values = [columns.index_select(0, column) for column in self.variables.T]
+        terms = self.evaluate(values, [param[:, None] for param in params], values[0].shape)
+        return terms.T.reshape(*x.shape[:-1], len(terms))
 
     def _in_dtype(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         """The log-potential; if it is a module, with its own tensors lent in the dtype of the values."""
@@ -122,6 +125,8 @@ class Factor(nn.Module):
 
 def sum_of_terms(factors: Sequence[Factor], x: Tensor) -> Tensor:
     """(..., p) -> (...)."""
+    if not all(factor._in_runs for factor in factors):
+        x = x.movedim(-1, 0).contiguous().movedim(0, -1)  # once for all factors
     return sum((factor.terms(x).sum(-1) for factor in factors), x.new_zeros(x.shape[:-1]))
 
 

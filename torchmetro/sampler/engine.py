@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.blocks import even_blocks
 from ..data.noise import Draws, Noise
 from ..data.tables import describe_column
-from ..data.threads import even_blocks
 from ..models.engine import Rows, can_fuse
 from ..proposals.base import Kernel
 from ..proposals.scip import RedrawKernel

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, overload
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.blocks import in_blocks
 from ..data.checks import whole_number
 from ..data.columns import fixed_positions, group_labels, group_numbers
 from ..data.devices import Placements, on_host, usable_device
@@ -19,12 +21,11 @@ from ..data.precision import full_precision
 from ..data.progress import progress_bar
 from ..data.tables import Table, has_blanks, read_table
 from ..models.base import Model, on_device
-from ..models.engine import Engine, EngineRequest, Rows
+from ..models.engine import PROGRESS, Engine, EngineRequest, Rows
 from ..proposals.base import Proposal
 from ..proposals.default import DefaultProposal
 from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, SparseLike, TableLike
 from .blanks import fill_for_holding, find_blanks, held_around, unmodelled
-from .blocks import in_blocks
 from .engine import SweepEngine
 from .layout import lay_out
 from .validation import check_rows
@@ -52,7 +53,8 @@ class Metro:
         progress: Whether to show a progress bar. By default it appears after two seconds, on a terminal or
             in a notebook.
         compile: Fuse the commonest steps with PyTorch's compiler. That delays the first call, so it suits
-            long jobs. If it fails, sampling warns and goes on without it.
+            long jobs. If it fails, sampling warns and goes on without it. On a CPU it has no effect on
+            redraws, such as the default proposal's, which are always fused.
 
     Attributes:
         groups (tuple | None): One label for each column.
@@ -269,8 +271,8 @@ class Metro:
             own = replace(noise, positions=positions[block], device=device)
             rows = Rows(x, own, None if still is None else still[block].to(device))
             in_double = large[(block.start <= large) & (large < block.stop)] - block.start
-            knockoffs[:, block] = self._draw(copies, rows, in_double)
-            bar.update(block.stop - block.start)
+            with _showing_progress(bar, block):
+                knockoffs[:, block] = self._draw(copies, rows, in_double)
 
         with torch.no_grad(), full_precision(device):
             large = check_rows(table, self.model, lambda: self._model_on(device), positions, engine)
@@ -303,3 +305,21 @@ class Metro:
         if device.type != "cpu":
             return rows
         return min(rows, max(256, _CELLS_PER_UPDATE // (self.model.p * max(engine.cells, 64))))
+
+
+@contextmanager
+def _showing_progress(bar: Any, block: slice) -> Iterator[None]:
+    """The bar moves while the engine goes through the block's columns, too."""
+    done = float(block.start)
+
+    def advance(rows: float) -> None:
+        nonlocal done
+        done = min(done + rows, block.stop - 1)  # a row that is drawn twice would count twice
+        bar.update(max(0, int(done) - bar.n))
+
+    token = PROGRESS.set(advance)
+    try:
+        yield
+    finally:
+        PROGRESS.reset(token)
+    bar.update(block.stop - bar.n)

@@ -97,7 +97,7 @@ class Statistic:
         units = group_numbers(group_labels(groups, versions.names), p)[versions.columns]
         order, twinned = shuffle(values, units, generator(seed, "swaps"))
         places = torch.tensor(order[:, None, units], device=values.device)
-        values = values.gather(0, places.expand_as(values))
+        values.copy_(values.gather(0, places.expand_as(values)))
         if versions.blank is not None:
             predict_blanks_(values, versions.blank, versions.columns)
         standardise_(values)

@@ -178,3 +178,9 @@ def test_a_distribution_keeps_its_device(kind, default):
     Xk = tm.Metro(model, tm.RandomWalk(0.5)).sample(X, seed=1)
     assert model.device == X.device == Xk.device == default
     assert model.log_prob(Xk).isfinite().all() and not Xk.equal(X)
+
+
+def test_tables_of_too_many_axes_are_refused(device, rules):
+    model, X = tm.Ising.grid((15, 14), 0.1), torch.ones(1, 210)
+    with pytest.raises(ValueError, match="max_width=13"):
+        tm.Metro(model, device=device).sample(X)

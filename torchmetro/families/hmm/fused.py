@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.blocks import share_out
 from ...data.compiled import vector_helper, vectorised
 from ...data.lanes import LANES, at_least, gather, load, log, splat, store, where_equal, where_less
-from ...data.threads import share_out
 
 _TINY = float(np.finfo(np.float64).tiny)
 

@@ -172,7 +172,10 @@ class _Logistic(_Latent):
             self.child.read(name, at, gain) for name in ("lower", "upper", "width", "log_weight")
         )
         rate = (-log_scale).exp()
-        # As a product, the difference of two sigmoids loses nothing to cancellation.
-        mass = (location - (lower + gain)).mul_(rate).sigmoid_()
-        mass.mul_(((upper + gain) - location).mul_(rate).sigmoid_()).mul_((width * -rate).expm1_())
-        return mass.neg_().clamp_min_(torch.finfo(gain.dtype).tiny).log_().add_(log_weight)
+        # The difference of two sigmoids, over one denominator, loses nothing to cancellation.
+        inside = (width * -rate).expm1_()
+        outside = ((lower + gain) - location).mul_(rate).exp_() + (location - (upper + gain)).mul_(
+            rate
+        ).exp_()
+        mass = inside / (-2 - outside - inside)
+        return mass.clamp_min(torch.finfo(gain.dtype).tiny).log_().add_(log_weight)

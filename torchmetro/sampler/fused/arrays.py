@@ -27,6 +27,7 @@ class StepArrays(NamedTuple):
     )  # (steps, axes): the first column of each unit; -1 for a later unit that is not listed
     outgoing: np.ndarray  # (steps,): the slot of the message. The one before it holds the message's scale.
     replicas: np.ndarray  # (steps,)
+    listed: np.ndarray  # (steps,)
     tabulated: Runs  # a term's place among the tabulated numbers, then its stride along each axis
     operands: Runs  # whether it is a message, its slot, then its stride along each axis
     # Operands to fill in before the step. Each row starts with the slot.

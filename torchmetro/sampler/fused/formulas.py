@@ -135,6 +135,8 @@ class _Deferring(Watcher):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         (name, in_place), kwargs = _name(func), kwargs or {}
+        if not self.tables and (in_place or name not in _RULES):
+            return func(*args, **kwargs)
         tensors = list(tensors_in([*args, *kwargs.values()]))
         if not any(one.is_meta for one in tensors) and (in_place or not self._fills(name, tensors)):
             return func(*args, **kwargs)

@@ -131,7 +131,7 @@ class _StageBuilder:
         self.width = self.plan.bags.shape[1]
         self.filled = np.full(len(units), fused.message_slots)  # each step's next free slot
         # Each part's first column is the step.
-        self.parts: dict[str, list[np.ndarray]] = {name: [] for name in StepArrays._fields[4:]}
+        self.parts: dict[str, list[np.ndarray]] = {name: [] for name in StepArrays._fields[5:]}
         self.tabulated: list[Group] = []
         self.evaluated: list[Group] = []
         self.numbers = 0  # tabulated so far
@@ -154,7 +154,8 @@ class _StageBuilder:
         runs = [self._runs(parts, widths.get(name, 3)) for name, parts in self.parts.items()]
         columns = plan.tree.members[bags, 0]
         columns[:, 1:][(bags[:, 1:] < 0) | ~fused.listed[columns[:, 1:]]] = -1
-        fields = plan.sizes[bags], columns, fused.outgoing[units], columns[:, 0] // plan.tree.model.p
+        own = columns[:, 0]
+        fields = plan.sizes[bags], columns, fused.outgoing[units], own // plan.tree.model.p, fused.listed[own]
         steps = StepArrays._make([*(np.ascontiguousarray(field, np.int64) for field in fields), *runs])
         return FusedStage(steps, self.tabulated, self.evaluated, lattices, int(self.filled.max()))
 

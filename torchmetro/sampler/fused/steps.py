@@ -26,6 +26,7 @@ from .interpreter import Code, interpret
 
 class _Step(NamedTuple):
     size: int
+    listed: bool  # or else the original is point 0
     configurations: int
     home: int  # the block's first slot
     outgoing: int
@@ -104,7 +105,9 @@ def _prepare(
     operands = steps.operands.rows[steps.operands.starts[s] : steps.operands.starts[s + 1]]
     configurations, outgoing = count_cells(steps.sizes[s, 1:]), home + steps.outgoing[s]
     shared = tables.coefficients[cell:], tables.offsets[offset:]
-    return _Step(size, configurations, home, outgoing, len(blocks.uniforms), operands, *shared)
+    return _Step(
+        size, steps.listed[s] > 0, configurations, home, outgoing, len(blocks.uniforms), operands, *shared
+    )
 
 
 @vector_helper
@@ -252,7 +255,7 @@ def _send_logarithms(step: _Step, memory: np.ndarray, observed: Any, still: Any,
                     memory, step.home + step.offsets[np.uintp(f * count + o)] + k * step.operands[o, 2]
                 )
             store(memory, step.home + k, entry)
-        stay = at_least(_take(step, memory, 0), BARRED)
+        stay = at_least(_take(step, memory, 0) if step.listed else load(memory, step.home), BARRED)
         share, chance = 1 / _weigh(step, memory, stay, reach), splat(memory, 0)
         for copy in range(step.copies):
             chance += log(_take(step, memory, 1 + copy) * share)

@@ -9,18 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.blocks import even_blocks, share_out
 from ...data.lanes import LANES
 from ...data.noise import Draws
-from ...data.threads import even_blocks, share_out
 from ...models.engine import PROGRESS
 from ...proposals.base import Kernel, Lattice
+from ...proposals.tiles import TileKernel
 from ..algebra import REACH
 from ..terms import Terms
 from .arrays import RowArrays, SharedArrays, move, rank, tabulate
 from .assembly import Memory
+from .draws import fill_uniforms
 from .formulas import Formula, defer
 from .stages import FusedPlan, FusedStage, Group
 from .steps import redraw_logarithms, redraw_weights
+from .tiles import real_tiles
 
 # Numbers in a stage's lattices and leaves, and in one table that torch fills.
 STAGE_NUMBERS, _TABLE_NUMBERS = 2**21, 2**18
@@ -92,10 +95,10 @@ class _Pass:
         for stage in stages:
             self.memory.begin_stage(self.blocks, slots)
             pool = self._evaluate(stage) if self.plan.by_rows else x
-            columns = torch.from_numpy(stage.steps.columns[:, 0].copy())
-            uniforms = torch.stack([self.draws.uniform(f"step {m}", columns) for m in range(self.copies)]).to(
-                self.dtype
-            )
+            columns = stage.steps.columns[:, 0]
+            uniforms = failures.new_empty(self.copies, len(columns), x.shape[1])
+            for copy, part in enumerate(uniforms):
+                fill_uniforms(self.draws, f"step {copy}", columns, part)
             if self.still is not None:
                 uniforms.masked_fill_(self.still[columns], 0)
             points = torch.empty_like(uniforms)
@@ -118,7 +121,10 @@ class _Pass:
         def work(start: int, stop: int) -> None:
             spare = np.empty(len(code.operands) + code.shapes.shape[1], np.int64)
             if self.linear:
-                redraw_weights(steps, tables, blocks, limits.tiny / limits.eps, start, stop)
+                # With no message to keep for another stage, each block can work where the last one did.
+                warm = blocks._replace(memory=blocks.memory[start * blocks.slots :], slots=0)
+                own = warm if len(cells) == len(self.plan.order) else blocks
+                redraw_weights(steps, tables, own, limits.tiny / limits.eps, start, stop)
             else:
                 redraw_logarithms(steps, tables, blocks, code, REACH[self.dtype], spare, start, stop)
 
@@ -164,8 +170,10 @@ class _Pass:
                 self.memory.assemble(Formula(None, self.memory.leaf(log_weight)), (len(values),))
         return pool
 
-    def _lattice(self, kernel: int, columns: np.ndarray) -> Lattice:
-        lattice = self.kernels[kernel].lattice(self.begun[kernel], torch.from_numpy(columns))
+    def _lattice(self, number: int, columns: np.ndarray) -> Lattice:
+        if isinstance(kernel := self.kernels[number], TileKernel) and kernel.real:
+            return real_tiles(kernel, self.x, columns)
+        lattice = kernel.lattice(self.begun[number], torch.from_numpy(columns))
         lattice.values[0] = self.x[columns]
         return lattice
 
