@@ -1,7 +1,7 @@
 """The contract between `fit` and the families that it chooses among, and what their fits have in common."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -59,8 +59,9 @@ class Fitter(NamedTuple):
 MStep = Callable[[np.ndarray, np.ndarray], Model]
 
 
-def row_blocks(rows: np.ndarray) -> tuple[torch.Tensor, ...]:
-    return torch.tensor(rows).split(2**20 // rows.shape[1] + 1)
+def row_blocks(rows: np.ndarray) -> Iterator[Tensor]:
+    size = 2**20 // rows.shape[1] + 1
+    return (torch.tensor(rows[start : start + size]) for start in range(0, len(rows), size))
 
 
 def log_likelihoods(model: Model, rows: np.ndarray) -> np.ndarray:

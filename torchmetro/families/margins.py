@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..models.support import Finite, Integers, Support, states
+from ..models.support import Integers, Support
 
 FAR = 1e6  # the score of a support's end: the mass beyond it is below 1e-10
 # Beyond the data, a score grows as the logarithm of the distance, which gives a heavy tail.
@@ -21,23 +21,29 @@ class Scale(NamedTuple):
     flat: np.ndarray  # 1 where a flat piece starts
 
 
+def finite_scales(knots: np.ndarray, counts: np.ndarray) -> list[Scale]:
+    """For columns that take the values `knots`, as often as the (columns, knots) `counts` say."""
+    from scipy.special import ndtri
+
+    mass = counts + 1 / len(knots)
+    total, flat = mass.sum(1, keepdims=True), np.empty(0)
+    below = (mass.cumsum(1) - mass) / total
+    scores, centres = ndtri(below).clip(-FAR), ndtri(below + mass / total / 2)
+    return [Scale(knots, *both, flat) for both in zip(scores, centres, strict=True)]
+
+
 def scale_of(
     values: np.ndarray, weights: np.ndarray, support: Support, flats: tuple[tuple[float, float], ...]
 ) -> Scale:
+    """For a column with infinitely many values."""
     from scipy.special import ndtri
 
-    if isinstance(support, Finite):
-        knots = np.array(states(support))
-        mass = np.bincount(np.searchsorted(knots, values), weights, len(knots)) + 1 / len(knots)
-        below = (mass.cumsum() - mass) / mass.sum()
-        centres = ndtri(below + mass / mass.sum() / 2)
-        return Scale(knots, ndtri(below).clip(-FAR), centres, np.empty(0))
     distinct, inverse = np.unique(values, return_inverse=True)
     mass = np.bincount(inverse, weights) + 1e-3
     total = mass.sum() + 1
     below = (mass.cumsum() - mass + 0.5) / total
     middles = ndtri(below + mass / total / 2)
-    count = int(np.clip(1.3 * total ** (1 / 3), 2, 19))
+    count = int(min(max(1.3 * total ** (1 / 3), 2), 19))
     chosen = np.searchsorted(middles, np.linspace(middles[0], middles[-1], count)).clip(max=len(mass) - 1)
     if isinstance(support, Integers):
         # A common value gets a cell of its own.
@@ -48,17 +54,17 @@ def scale_of(
         fractions = (fractions * total + 0.2 * np.arange(len(knots))) / (total + 0.2 * (len(knots) - 1))
         scores = ndtri(fractions)
     else:
-        knots, scores = distinct[np.unique(chosen)], middles[np.unique(chosen)]
+        knots, scores = distinct[chosen := np.unique(chosen)], middles[chosen]
         for low, high in flats:
             ends = np.append(below, 1 - 0.5 / total)[np.searchsorted(distinct, [low, high])]
             outside = (knots < low) | (knots >= high + 1e-9 * (high - low))
-            knots, scores = np.r_[knots[outside], low, high], np.r_[scores[outside], ndtri(ends)]
+            knots, scores = np.append(knots[outside], (low, high)), np.append(scores[outside], ndtri(ends))
         if len(knots) == 1:
             knots, scores = knots + np.array([-0.01, 0.01]) * (abs(knots[0]) or 1), np.array([-0.5, 0.5])
         knots, first = np.unique(knots, return_index=True)
         scores = np.maximum.accumulate(scores[first]) + 1e-3 * np.arange(len(knots))
     knots, scores = _with_tails(knots, scores, support)
-    flat = np.isin(knots, [low for low, _ in flats])
+    flat = (knots[:, None] == [low for low, _ in flats]).any(1)
     centres = np.interp(knots, distinct, middles)
     for start in np.flatnonzero(flat):
         centres[start : start + 2] = np.interp(knots[start : start + 2].mean(), distinct, middles)
@@ -71,7 +77,8 @@ def _with_tails(knots: np.ndarray, scores: np.ndarray, support: Support) -> tupl
     high = support.high + whole  # where the last whole number's cell ends
     high_knots, high_scores = _tail(knots, scores, high, whole)
     low_knots, low_scores = _tail(-knots[::-1], -scores[::-1], -support.low, whole)
-    knots, scores = np.r_[-low_knots[::-1], knots, high_knots], np.r_[-low_scores[::-1], scores, high_scores]
+    knots = np.concatenate([-low_knots[::-1], knots, high_knots])
+    scores = np.concatenate([-low_scores[::-1], scores, high_scores])
     scores[knots == support.low], scores[knots == high] = -FAR, FAR
     return knots, scores
 
@@ -89,10 +96,10 @@ def _tail(knots: np.ndarray, scores: np.ndarray, bound: float, whole: bool) -> t
         if whole:
             further, rises = np.r_[further, bound - 1, bound], np.r_[rises, rise + 1, FAR]
         else:
-            further = np.r_[further, bound - (bound - last) * _CLOSED_SHARES]
-            rises = np.r_[rises, rise + _CLOSED_SCORES]
-    further, first = np.unique(further, return_index=True)
-    return further[further > end], score + rises[first][further > end]
+            further = np.append(further, bound - (bound - last) * _CLOSED_SHARES)
+            rises = np.append(rises, rise + _CLOSED_SCORES)
+    new = further > np.maximum.accumulate(np.concatenate([knots[-1:], further[:-1]]))
+    return further[new], score + rises[new]
 
 
 def straight_scores(scale: Scale, values: np.ndarray, mean: float, sd: float) -> np.ndarray:
@@ -110,10 +117,10 @@ def straight_scores(scale: Scale, values: np.ndarray, mean: float, sd: float) ->
 
 def piece_of(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The position of the last knot at or below each value, or 0."""
-    return np.searchsorted(knots[1:], values, side="right")
+    return knots[1:].searchsorted(values, side="right")
 
 
 def interpolate(values: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Like `np.interp`, but the end pieces run on."""
     at = piece_of(knots[:-1], values)
-    return images[at] + (values - knots[at]) * (np.diff(images) / np.diff(knots))[at]
+    return images[at] + (values - knots[at]) * ((images[1:] - images[:-1]) / (knots[1:] - knots[:-1]))[at]

@@ -15,6 +15,7 @@ import torch
 from ..data.checks import whole_number
 from ..data.columns import brief
 from ..data.noise import derive_seed, resolve_seed
+from ..data.progress import begin_stage, stages
 from ..data.tables import Schema, read_table
 from ..families.copula import Warped
 from ..families.fitter import FitProblem, Fitter, Trial
@@ -32,6 +33,7 @@ from .imputation import impute, nearly_blank
 from .one_hot import warn_of_one_hot
 
 _FEWEST_TO_SPLIT = 10
+_SHARE = 0.5  # of what is left of the progress bar, for each family
 _MOST_HELD_OUT, _MOST_TO_CHOOSE, _MOST_TO_FIT = 4_000, 16_000, 100_000
 
 
@@ -44,6 +46,7 @@ def fit(
     graph: GraphLike | Iterable[Iterable[ColumnLike]] | None = None,
     max_cells: int | None = None,
     seed: int | None = 0,
+    progress: bool | None = None,
 ) -> Model:
     """Learn a model of the rows of X, on the CPU.
 
@@ -69,6 +72,8 @@ def fit(
             columns' numbers of values, with 13 for a count or a real. By default 5,000; more on a tiny
             table, and fewer on a large one.
         seed: Chooses the held-out rows. The same table and seed give the same model.
+        progress: Whether to show a progress bar. By default it appears after two seconds, on a terminal or
+            in a notebook.
 
     Returns:
         The model. Its `fit_report` says what was tried and what was chosen.
@@ -78,11 +83,13 @@ def fit(
         >>> sorted(tm.fit(X, max_width=1).graph.edges)
         [(0, 1), (1, 2)]
     """
-    return choose(
-        X, max_width, family=family, types=types, graph=graph, max_cells=max_cells, seed=seed
-    ).model()
+    with stages("fit", progress):
+        choice = choose(X, max_width, family=family, types=types, graph=graph, max_cells=max_cells, seed=seed)
+        begin_stage(f"final {choice.chosen}", 1)
+        return choice.model()
 
 
+@stages("fit")
 def choose(
     X: Any,
     max_width: int | None = None,
@@ -187,6 +194,7 @@ class Comparison:
                 problem, earlier={name: one.held_out.mean() for name, one in self._trials.items()}
             )
             for name in sorted(name for name, fitter in families.items() if fitter.stage == stage):
+                begin_stage(name, _SHARE)
                 eligible = self._held or len(families) == 1 or name == "network"
                 if eligible and (trial := families[name].fit(problem, train, held_out)) is not None:
                     self._trials[name] = trial

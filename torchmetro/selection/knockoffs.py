@@ -9,6 +9,7 @@ import torch
 
 from ..data.columns import fixed_positions, group_labels
 from ..data.noise import generator
+from ..data.progress import begin_stage, stages
 from ..data.tables import read_table
 from ..families.fitter import log_likelihoods
 from ..fitting.choice import Comparison, choose
@@ -24,17 +25,29 @@ _MOST_ENTRIES = 2**22  # of a table that gets copies by default; they multiply t
 
 def fitted_sampler(X: Any, choice: Comparison | None = None, **options: Any) -> Metro:
     """The default sampler: that of the model chosen for X, cross-fitted if it has memorised its rows."""
-    choice = choice or choose(X)
-    model, rows = choice.model(), read_table(X, blanks=True).values
-    folds = torch.randperm(len(rows), generator=generator(0, "folds")) % _FOLDS
-    models = [choice.model(folds.numpy() == 0)] if _FEWEST_ROWS <= len(rows) == choice.rows_fitted else []
-    if models and _has_memorised(model, models[0], choice.filled_rows[folds.numpy() == 0]):
-        models += [choice.model(folds.numpy() == fold) for fold in range(1, _FOLDS)]
-        sampler: Metro = CrossFitted(model, models, rows, folds, **options)
+    with stages("fit", options.get("progress")):
+        choice = choice or choose(X)
+        folds = torch.randperm(len(choice.filled_rows), generator=generator(0, "folds")) % _FOLDS
+        begin_stage(f"final {choice.chosen}", 1 / (_FOLDS + 1))
+        model = choice.model()
+        models = _fold_models(choice, model, folds.numpy())
+    if models:
+        sampler: Metro = CrossFitted(model, models, read_table(X, blanks=True).values, folds, **options)
     else:
         sampler = Metro(model, **options)
     sampler.is_default = True
     return sampler
+
+
+def _fold_models(choice: Comparison, model: Model, folds: np.ndarray) -> list[Model]:
+    """A refit without each fold, or none if the first shows that `model` does not need them."""
+    models = []
+    for fold in range(_FOLDS if _FEWEST_ROWS <= len(folds) == choice.rows_fitted else 0):
+        begin_stage(f"fold {fold + 1} of {_FOLDS}", 1 / (_FOLDS - fold))
+        models.append(choice.model(folds == fold))
+        if fold == 0 and not _has_memorised(model, models[0], choice.filled_rows[folds == 0]):
+            return []
+    return models
 
 
 def _has_memorised(model: Model, without: Model, rows: np.ndarray) -> bool:

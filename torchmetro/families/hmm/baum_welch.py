@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.progress import advance
 from ..fitter import spread_seeds
 from .path import normalised_
 
-_BATCH, _BATCH_CELLS = 256, 2**22
+_BATCH, _BATCH_CELLS = 256, 2**25
 _STAY = 0.99  # to begin with
 # In rows. Sharper emissions would predict a little better, but they tie each value to its hidden state, which
 # a knockoff often keeps. On haplotypes that halves the power.
@@ -45,7 +46,6 @@ class BaumWelch:
         self._jumps = marginals.new_full((p - 1, 1, states), (1 - _STAY) / states)
         transitions = self._jumps + _STAY * torch.eye(states, dtype=torch.float32)
         self.parameters = Parameters(marginals.new_full((states,), 1 / states), transitions, emissions)
-        self._room = marginals.new_empty(3, p * states * self.batch)
 
     def log_likelihoods(self, codes: Tensor) -> Tensor:
         return torch.cat([self._forward(self._indicators(part))[0] for part in codes.split(self.batch)])
@@ -62,9 +62,11 @@ class BaumWelch:
             rate = max(1 / (1 + max(update - updates / 3, 0) / 2), len(part) / len(codes))
             running = [new.lerp_(old, 1 - rate) for new, old in zip(counts, running or counts, strict=True)]
             self._maximise(*running)
+            advance(len(part) / len(codes))
 
-    def step(self, codes: Tensor) -> float:
-        """One ordinary EM step. Returns the log-likelihood from before it."""
+    def step(self, codes: Tensor, relaxation: float = 1.0) -> float:
+        """One EM step, `relaxation` times as long in the logarithms. Returns the log-likelihood before it."""
+        previous = self.parameters
         totals = [torch.zeros_like(tensor) for tensor in self.parameters[1:]]
         log_likelihood = 0.0
         for part in codes.split(self.batch):
@@ -72,43 +74,53 @@ class BaumWelch:
             log_likelihood += float(score.sum())
             for total, count in zip(totals, counts, strict=True):
                 total += count
+            advance(len(part) / len(codes))
         self._maximise(*totals)
+        for new, old in zip(self.parameters, previous, strict=True) if relaxation != 1 else ():
+            normalised_(new.mul_((new / old).nan_to_num_(1).clamp_(0.5, 2).pow_(relaxation - 1)))
         return log_likelihood
 
-    def _indicators(self, codes: Tensor) -> Tensor:
+    def _indicators(self, codes: Tensor) -> np.ndarray:
         """(p, M, n)."""
-        letters = torch.arange(self._marginals.shape[2], dtype=codes.dtype)[:, None]
-        return (codes.T.contiguous()[:, None] == letters).float()
+        letters = np.arange(self._marginals.shape[2], dtype=np.uint8)[:, None]
+        return (codes.T.contiguous().numpy()[:, None] == letters).astype(np.float32)
 
-    def _forward(self, indicators: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Log-likelihoods, then (p, K, n) each: state weights before and after a column, and their ratio."""
+    def _forward(self, indicators: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """Log-likelihoods, and the (p, K, n) state weights after each column. Rescales the `indicators`."""
+        # A column at a time stays in the cache, and numpy's overhead per call is a fraction of torch's.
         p, _, n = indicators.shape
-        before, after, evidence = self._room[:, : p * self.states * n].view(3, p, self.states, n)
-        torch.bmm(self.parameters.emissions, indicators, out=evidence)
-        before[0] = self.parameters.initial[:, None]
-        # numpy's overhead per call is a fraction of torch's, and the operands are small.
-        priors, posteriors, likelihoods = before.numpy(), after.numpy(), evidence.numpy()
-        transitions, masses = self.parameters.transitions.numpy(), []
-        for j in range(p):
-            np.multiply(priors[j], likelihoods[j], out=posteriors[j])
+        initial, transitions, emissions = (tensor.numpy() for tensor in self.parameters)
+        after, before = np.empty((p, self.states, n), np.float32), initial[:, None].repeat(n, 1)
+        ones, masses = np.ones(self.states, np.float32), []
+        for j, (weights, seen) in enumerate(zip(after, indicators, strict=True)):
+            np.dot(emissions[j], seen, out=weights)
+            weights *= before
             if (p - 1 - j) % _RESCALE_EVERY == 0:
-                masses.append(posteriors[j].sum(0))
+                masses.append(ones.dot(weights))
                 scale = 1 / masses[-1]
-                posteriors[j] *= scale
-                likelihoods[j] *= scale
+                weights *= scale
+                seen *= scale
             if j < p - 1:
-                np.dot(transitions[j].T, posteriors[j], out=priors[j + 1])
-        return torch.from_numpy(np.log(masses).sum(0, np.float64)), before, after, evidence
+                np.dot(transitions[j].T, weights, out=before)
+        return torch.from_numpy(np.log(masses).sum(0, np.float64)), after
 
     def _counts(self, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Log-likelihoods, and the expected numbers of each transition and of each emission."""
         indicators = self._indicators(codes)
-        scores, before, after, evidence = self._forward(indicators)
-        transitions, onward = self.parameters.transitions.numpy(), evidence.numpy()
-        for j in reversed(range(len(transitions))):
-            onward[j] *= transitions[j] @ onward[j + 1]
-        moves = (after[:-1] @ evidence[1:].mT).mul_(self.parameters.transitions)
-        return scores, moves, before.mul_(evidence) @ indicators.mT
+        scores, after = self._forward(scaled := indicators.copy())
+        _, transitions, emissions = (tensor.numpy() for tensor in self.parameters)
+        moves, emitted = np.empty_like(transitions), np.empty_like(emissions)
+        later, onward = np.ones_like(after[0]), np.empty_like(after[0])
+        for j in reversed(range(len(after))):
+            np.multiply(after[j], later, out=onward)
+            np.dot(onward, indicators[j].T, out=emitted[j])
+            if j:
+                np.dot(emissions[j], scaled[j], out=onward)
+                onward *= later
+                np.dot(after[j - 1], onward.T, out=moves[j - 1])
+                np.dot(transitions[j - 1], onward, out=later)
+        moves *= transitions
+        return scores, torch.from_numpy(moves), torch.from_numpy(emitted)
 
     def _maximise(self, moves: Tensor, emitted: Tensor) -> None:
         stays = moves.diagonal(dim1=1, dim2=2)[:, None]

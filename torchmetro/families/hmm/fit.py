@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...data.noise import generator
 from ...models.support import Finite, states
-from ..fitter import FitProblem, Trial, clearly_above
+from ..fitter import FitProblem, Trial, clearly_above, row_blocks
 from .baum_welch import BaumWelch
 from .model import HiddenMarkov
 
@@ -18,8 +18,9 @@ _QUICK_STATES, _STATES = (4, 8, 16, 32), (2, 3, 4, 6, 8, 12, 16, 32, 64)
 _MOST_TRANSITIONS = 2**23  # in all
 _QUICK_UPDATES = 12
 _UNFINISHED = 0.12  # the share of its loss that a quick run may yet shed, if it is finished
-_SETTLED = 1e-4  # a step's gain, relative to the log-likelihood
-_POLISH_CELLS = 2**27  # rows x columns x states, over all the full steps of one run
+_RELAXATION = 4.0
+_SETTLED = 4e-4  # the gain of a pair of steps, relative to the log-likelihood
+_POLISH_CELLS = 2**27  # rows x columns x states, over the plain steps that a polish should be worth
 
 
 def fit_hidden_markov(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -> Trial | None:
@@ -52,21 +53,23 @@ def fit_hidden_markov(problem: FitProblem, train: np.ndarray, held_out: np.ndarr
     if scores.mean() * (1 - _UNFINISHED) > problem.to_beat:
         if quick:
             chosen.stochastic_em(codes, 2 * _QUICK_UPDATES, rng)
-        _polish(chosen, codes, _POLISH_CELLS)
+        _polish(chosen, codes)
         scores = chosen.log_likelihoods(held_out_codes).numpy()
 
     def refit(rows: np.ndarray) -> HiddenMarkov:
         run = copy.copy(chosen)
-        _polish(run, _codes(alphabet, rows), _POLISH_CELLS)
+        _polish(run, _codes(alphabet, rows))
         return HiddenMarkov(*run.parameters, values=alphabet)
 
     return Trial(scores, f"{chosen.states} states", refit)
 
 
-def _polish(run: BaumWelch, codes: Tensor, cells: int) -> None:
-    score = -math.inf
-    for _ in range(min(max(cells // (codes.numel() * run.states), 1), 100)):
-        score, previous = run.step(codes), score
+def _polish(run: BaumWelch, codes: Tensor) -> None:
+    """Over-relaxed EM. A long step speeds up what is slow to settle, and a plain one mends its overshoot."""
+    score = run.step(codes)
+    for _ in range(min((_POLISH_CELLS // (codes.numel() * run.states) + 2) // 5, 20)):
+        score, previous = run.step(codes, _RELAXATION), score
+        run.step(codes)
         if score - previous <= _SETTLED * abs(score):
             break
 
@@ -79,7 +82,9 @@ def _alphabet(problem: FitProblem) -> np.ndarray | None:
 
 
 def _codes(alphabet: np.ndarray, rows: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.searchsorted(alphabet, rows).astype(np.uint8))
+    return torch.cat(
+        [torch.from_numpy(alphabet.searchsorted(x.numpy()).astype(np.uint8)) for x in row_blocks(rows)]
+    )
 
 
 def _marginals(problem: FitProblem, alphabet: np.ndarray, codes: Tensor) -> Tensor:

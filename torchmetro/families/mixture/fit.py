@@ -38,8 +38,14 @@ def fit_mixture(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) ->
     if fit is None:
         return None
 
+    known: dict[int, np.ndarray] = {}  # responsibilities: the folds of cross-fitting meet the same rows
+
     def refit(rows: np.ndarray) -> Mixture:
-        return _improve(fit.m_steps, rows, _e_step(fit.model, rows), 1 if quick else 10 if dense else 2)
+        keys = [hash(row.tobytes()) for row in rows]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            known.update(zip((keys[i] for i in new), _e_step(fit.model, rows[new]), strict=True))
+        responsibilities = np.array([known[key] for key in keys])
+        return _improve(fit.m_steps, rows, responsibilities, 1 if quick else 10 if dense else 2)
 
     count = len(fit.m_steps)
     return Trial(fit.held_out, f"{count} component{'s' * (count > 1)}, {fit.kind}", refit)

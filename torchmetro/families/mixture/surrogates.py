@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.progress import advance
 from ..fitter import spread_seeds
 
 _DIRECTIONS = 10
@@ -38,6 +39,7 @@ class Surrogate:
         runs = [self._run(count) for _ in range(self._starts if count > 1 else 1)]
         responsibilities = max(runs, key=lambda run: run[0])[1]
         joint = self._log_joint(responsibilities, slice(None)).double()
+        advance(1)
         training, held_out = np.split(joint.softmax(1).numpy(), [self._n])
         return Clustering(training, held_out, joint[self._n :].logsumexp(1).numpy())
 
@@ -50,6 +52,7 @@ class Surrogate:
                 float(joint.logsumexp(1).mean()),
                 score,
             )
+            advance(1)
             if score - previous < _SETTLED:
                 break
         return score, responsibilities
@@ -99,10 +102,16 @@ def responsibilities_of(joint: Tensor) -> Tensor:
 
 def _leading_coordinates(points: Tensor, n: int, rng: torch.Generator) -> Tensor:
     """The rows along the leading principal directions of the first n, found by power iteration."""
-    centred = points - points[:n].mean(0)
+    mean = points[:n].mean(0)
     if points.shape[1] <= _DIRECTIONS:
-        return centred
+        return points - mean
     basis = torch.randn(points.shape[1], _DIRECTIONS, generator=rng, dtype=points.dtype)
+    # Centring the products saves a copy of the points.
     for _ in range(4):
-        basis = torch.linalg.qr(centred[:n].T @ (centred[:n] @ basis)).Q
-    return centred @ basis
+        basis = torch.linalg.qr(product(points[:n].T, product(points[:n], basis) - mean @ basis)).Q
+    return product(points, basis) - mean @ basis
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """By numpy, which halves the work for a matrix and its transpose, and is quicker on thin ones."""
+    return torch.from_numpy(left.numpy() @ right.numpy())

@@ -7,7 +7,7 @@ from torch import Tensor
 from ...graph.adjacency import heaviest_forest
 from ...models.support import Support, states
 from ..fitter import FitProblem
-from .surrogates import Surrogate, responsibilities_of
+from .surrogates import Surrogate, product, responsibilities_of
 
 _MOST_LEVELS, _BINS = 6, 4
 _MOST_FOR_TREES = 1_500  # levels in all; beyond it the columns of a component are taken as independent
@@ -20,16 +20,20 @@ class TreeSurrogate(Surrogate):
     def __init__(
         self, problem: FitProblem, train: np.ndarray, held_out: np.ndarray, rng: torch.Generator, quick: bool
     ) -> None:
-        n, columns = len(train), np.concatenate([train, held_out]).T.copy()
-        codes = [_coarsened(*column) for column in zip(columns, problem.kinds, problem.supports, strict=True)]
+        n, described = len(train), enumerate(zip(problem.kinds, problem.supports, strict=True))
+        codes = [
+            _coarsened(np.append(train[:, j], held_out[:, j]), *how).astype(np.uint8) for j, how in described
+        ]
         # If so, its scores are those of the rows themselves.
         self.lossless = all(support.size <= _MOST_LEVELS for support in problem.supports)
-        sizes = torch.tensor([column.max() + 1 for column in codes])
-        self._levels = torch.from_numpy(np.stack(codes)) + (sizes.cumsum(0) - sizes)[:, None]  # (p, rows)
+        sizes = torch.tensor([int(column.max()) + 1 for column in codes])
+        self._levels = (
+            torch.from_numpy(np.stack(codes)) + (sizes.cumsum(0) - sizes).int()[:, None]
+        )  # (p, rows)
         self._column, self._freedom = torch.arange(len(sizes)).repeat_interleave(sizes), sizes - 1
-        self._indicators = torch.zeros(columns.shape[1], len(self._column), dtype=torch.float32).scatter_(
-            1, self._levels.T, 1
-        )
+        self._indicators = torch.zeros(len(codes[0]), len(self._column), dtype=torch.float32)
+        for indicators, levels in zip(self._indicators.split(256), self._levels.T.split(256), strict=True):
+            indicators.scatter_(1, levels.long(), 1)
         self._prior = (self._indicators[:n].sum(0) + 1) / (n + sizes[self._column])
         affordable = _QUICK_WORK // (n * len(self._column) ** 2) if quick else 30
         self.costly = affordable < 4
@@ -45,8 +49,11 @@ class TreeSurrogate(Surrogate):
 
     def _independent(self, responsibilities: Tensor, rows: slice) -> Tensor:
         sizes = responsibilities.sum(0) + _PRIOR_ROWS
-        counts = self._indicators[: self._learning].T @ responsibilities + _PRIOR_ROWS * self._prior[:, None]
-        return self._indicators[rows] @ (counts / sizes).log() + (sizes / sizes.sum()).log()
+        counts = (
+            product(responsibilities.T, self._indicators[: self._learning]).T
+            + _PRIOR_ROWS * self._prior[:, None]
+        )
+        return product(self._indicators[rows], (counts / sizes).log()) + (sizes / sizes.sum()).log()
 
     def _log_joint(self, responsibilities: Tensor, rows: slice) -> Tensor:
         if len(self._column) > _MOST_FOR_TREES:
@@ -58,7 +65,7 @@ class TreeSurrogate(Surrogate):
         """What the best tree for these weights adds to the log-likelihood of independent columns."""
         members = weights.nonzero()[:, 0]
         weighted = self._indicators[members].mul_(weights[members, None].sqrt())
-        counts, total = weighted.T @ weighted, weights.sum() + _PRIOR_ROWS
+        counts, total = product(weighted.T, weighted), weights.sum() + _PRIOR_ROWS
         margins = (counts.diagonal() + _PRIOR_ROWS * self._prior) / total
         counts = counts.addr_(self._prior, self._prior, alpha=_PRIOR_ROWS)
         lift = (counts / (total * margins) / margins[:, None]).log_()
@@ -70,7 +77,7 @@ class TreeSurrogate(Surrogate):
         merits = information - 1.5 * self._freedom * self._freedom[:, None]
         children, parents = (ends.astype(np.int64) for ends in heaviest_forest(merits.numpy()).nonzero())
         cells = self._levels[children, rows] * len(lift) + self._levels[parents, rows]
-        return lift.take(cells).sum(0)
+        return torch.from_numpy(lift.numpy().take(cells.numpy()).sum(0))
 
 
 def _coarsened(column: np.ndarray, kind: str, support: Support) -> np.ndarray:

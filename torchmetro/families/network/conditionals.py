@@ -1,4 +1,4 @@
-"""The law of each column given parents that are already chosen."""
+"""The law of each column given parents that are already chosen. Importing this needs Numba."""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.compiled import compiled
+from ...data.progress import advance
 from ..margins import FAR, interpolate
 from .encoding import EncodedColumn
 from .node import LOG_SCALES, Node, pieces
-from .regression import Regression, Solution, degrees_of_freedom, solve
+from .regression import Solution, degrees_of_freedom, solve
 
 _LARGEST_TABLE = 2**16
 _ROUGH_STEPS, _STEPS = 3, 12
-_CELLS = 2**24  # in the designs that are held at one time
 # How many rows a regression's prediction may be worth, against the counts in one cell of a table.
-_PRIOR_ROWS = np.array([0.5, 2, 8, 32, 128, 1e5])
+_PRIOR_ROWS = (0.5, 2.0, 8.0, 32.0, 128.0, 1e5)
 
 
 class _Family(NamedTuple):
@@ -32,15 +33,15 @@ class _Family(NamedTuple):
 def fit_conditionals(
     columns: list[EncodedColumn], parents: Sequence[tuple[int, ...]], penalty: float
 ) -> list[Node]:
-    nodes: list[Node] = []
-    while len(nodes) < len(columns):
-        families, cells = [], 0
-        for j in range(len(nodes), len(columns)):
-            families.append(_family(columns[j], [columns[v] for v in parents[j]]))
-            if (cells := cells + families[-1].design.size) > _CELLS:
-                break
-        nodes += _fit(families, penalty)
-    return [node._replace(parents=tuple(given)) for node, given in zip(nodes, parents, strict=True)]
+    nodes = []
+    for column, given in zip(columns, parents, strict=True):
+        if given or not column.finite:
+            node = _conditional(_family(column, [columns[v] for v in given]), penalty)
+            nodes.append(node._replace(parents=tuple(given)))
+        else:
+            nodes.append(_marginal(column))
+        advance(1 / len(columns))
+    return nodes
 
 
 def _family(child: EncodedColumn, parents: list[EncodedColumn]) -> _Family:
@@ -48,55 +49,48 @@ def _family(child: EncodedColumn, parents: list[EncodedColumn]) -> _Family:
     rows: np.ndarray | slice = slice(None)
     weights, cells = child.weights, None
     if all(c.finite for c in members) and (size := math.prod(c.size for c in members)) <= _LARGEST_TABLE:
-        place = members[0].pieces
+        place = members[0].pieces.astype(np.int64)
         for column in members[1:]:
-            place = place * column.size + column.pieces
+            place *= column.size
+            place += column.pieces
         counts, example = np.bincount(place, weights, size), np.empty(size, np.int64)
         example[place] = np.arange(len(place))
-        cells = np.flatnonzero(counts)
+        cells = (counts > 0).nonzero()[0]
         rows, weights = example[cells], counts[cells]
-    design = np.concatenate([np.ones((1, len(weights))), *(parent.design(rows) for parent in parents)])
-    return _Family(child, parents, rows, weights, design, cells)
+    blocks = [np.ones((1, len(weights)), np.float32), *(parent.design(rows) for parent in parents)]
+    return _Family(child, parents, rows, weights, np.concatenate(blocks), cells)
 
 
-def _fit(families: list[_Family], penalty: float) -> list[Node]:
-    owners: list[int] = []
-    laws: list[Node] = []
-    for i, family in enumerate(families):
-        if family.parents or not family.child.finite:
-            options = family.child.laws()
-            owners += [i] * len(options)
-            laws += options
-    regressions = [_regression(families[i], law) for i, law in zip(owners, laws, strict=True)]
-    # The cuts of an ordered law depend on its coefficients, and they on the cuts.
-    ordered = [k for k, law in enumerate(laws) if law.law == "logistic"]
-    for k, rough in zip(
-        ordered, solve([regressions[k] for k in ordered], penalty, _ROUGH_STEPS), strict=True
-    ):
-        laws[k] = _calibrate(families[owners[k]], laws[k], rough)
-        regressions[k] = _regression(families[owners[k]], laws[k])._replace(start=rough.coefficients)
-    solutions = solve(regressions, penalty, _STEPS)
-    for k in ordered:
-        laws[k] = _calibrate(families[owners[k]], laws[k], solutions[k])
-    best: dict[int, tuple[float, Node, Solution]] = {}
-    for i, law, solution in zip(owners, laws, solutions, strict=True):
-        merit = solution.objective + _allowance(families[i], law, solution)
-        if i not in best or merit > best[i][0]:
-            best[i] = merit, law, solution
-    return [_node(f, *best[i][1:]) if i in best else _marginal(f.child) for i, f in enumerate(families)]
+def _conditional(family: _Family, penalty: float) -> Node:
+    def regress(law: Node, steps: int, start: np.ndarray | None = None) -> Solution:
+        size = family.child.size
+        outputs = {"softmax": size if size > 2 else 1, "student": 4, "logistic": 2}[law.law]
+        response = _response(family, law)
+        return solve(law.law, outputs, family.design, response, family.weights, penalty, steps, start)
+
+    fits = []
+    for law in family.child.laws():
+        if law.law == "logistic":  # its cuts depend on its coefficients, and they on the cuts
+            rough = regress(law, _ROUGH_STEPS)
+            law = _calibrate(family, law, rough)
+            fits.append((law, regress(law, _STEPS, rough.coefficients)))
+        else:
+            fits.append((law, regress(law, _STEPS)))
+    law, solution = max(fits, key=lambda fit: fit[1].objective + _allowance(family, *fit))
+    return _node(family, _calibrate(family, law, solution) if law.law == "logistic" else law, solution)
 
 
-def _regression(family: _Family, law: Node) -> Regression:
+def _response(family: _Family, law: Node) -> np.ndarray:
     child, at = family.child, family.child.pieces[family.rows]
     if law.law == "softmax":
-        outputs, response = child.size if child.size > 2 else 1, at[None]
-    else:
-        cell = pieces(law, child.support)
-        gain = cell.slope[at] * (child.values[family.rows] - law.knots[at])
-        outputs, response = 4, (cell.lower[at] + gain)[None]
-        if law.law == "logistic":
-            outputs, response = 2, np.stack([response[0], cell.upper[at] + gain, cell.width[at]])
-    return Regression(law.law, outputs, family.design, response, family.weights)
+        return at[None].astype(float)
+    if child.finite:
+        upper = np.concatenate([law.scores[1:], [FAR]])
+        return np.array([law.scores, upper, upper - law.scores]).take(at, 1)
+    cell = pieces(law, child.support)
+    ends = np.array([cell.lower] if law.law == "student" else cell[:2] + (cell.width,)).take(at, 1)
+    ends[:2] += cell.slope.take(at) * (child.values - law.knots.take(at))
+    return ends
 
 
 def _allowance(family: _Family, law: Node, solution: Solution) -> float:
@@ -114,18 +108,24 @@ def _calibrate(family: _Family, law: Node, solution: Solution) -> Node:
     from scipy.special import log_ndtr
 
     inner = abs(law.scores) < 100
-    normal = family.child.scale.scores[inner]
+    normal, cuts = family.child.scale.scores[inner], law.scores[inner]
     every = slice(None, None, len(family.weights) // 2000 + 1 if family.cells is None else 1)
-    location, log_scale = solution.coefficients @ family.design[:, every]
-    weights, rate = family.weights[every] / family.weights[every].sum(), np.exp(-log_scale.clip(*LOG_SCALES))
-    grid = np.r_[law.scores[inner][0] - 1, law.scores[inner], law.scores[inner][-1] + 1]
-    odds = np.exp(((grid[:, None] - location) * rate).clip(-60, 60))
-    above = 1 / (1 + odds)
-    logits = np.log((odds * above) @ weights) - np.log(above @ weights) + 1e-3 * grid
+    location, log_scale = solution.coefficients.astype(np.float32) @ family.design[:, every]
+    grid, weights = np.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1]), family.weights[every]
+    odds = grid.astype(np.float32)[:, None] - location
+    odds *= np.exp(-_clipped(log_scale, *LOG_SCALES))
+    np.exp(_clipped(odds, -40, 40), out=odds)
+    above, weights = 1 / (1 + odds), weights.astype(np.float32)
+    logits = np.log((odds * above) @ weights, dtype=float) - np.log(above @ weights) + 1e-3 * grid
     scores = law.scores.copy()
-    scores[inner] = interpolate(log_ndtr(normal) - log_ndtr(-normal), logits, grid)
-    sound = (np.diff(scores) > 1e-9).all() and (abs(scores[inner]) < 99).all()
+    scores[inner] = cuts = interpolate(log_ndtr(normal) - log_ndtr(-normal), logits, grid)
+    sound = (scores[1:] - scores[:-1]).min() > 1e-9 and abs(cuts).max() < 99
     return law._replace(scores=scores) if sound else law
+
+
+def _clipped(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """In place. On small arrays `np.clip` spends most of its time on its arguments."""
+    return np.minimum(np.maximum(values, low, out=values), high, out=values)
 
 
 def _marginal(column: EncodedColumn) -> Node:
@@ -151,28 +151,46 @@ def _node(family: _Family, law: Node, solution: Solution) -> Node:
     if law.law == "softmax":
         chances = np.exp(outputs - outputs.max(0))
     else:
-        cuts = (np.append(law.scores, FAR)[:, None] - outputs[0]) / np.exp(outputs[1].clip(*LOG_SCALES))
-        chances = np.diff(np.tanh(cuts / 2), axis=0)
-    return Node("table", (), law.knots, np.log(_smooth_counts(family, (chances / chances.sum(0)).T)))
+        cuts = np.concatenate([law.scores, [FAR]])[:, None] - outputs[0]
+        below = np.tanh(cuts / (2 * np.exp(_clipped(outputs[1], *LOG_SCALES))))
+        chances = below[1:] - below[:-1]
+    table = (chances / chances.sum(0)).T.copy()
+    _smooth_counts(table, family.cells, family.weights)
+    return Node("table", (), law.knots, np.log(table, out=table))
 
 
-def _smooth_counts(family: _Family, predicted: np.ndarray) -> np.ndarray:
-    """Each pattern's frequencies, shrunk toward the regression as far as the evidence asks.
+@compiled
+def _smooth_counts(table: np.ndarray, cells: np.ndarray, counts: np.ndarray) -> None:
+    """Replace a regression's table by each pattern's frequencies, shrunk toward it as the evidence asks.
 
     This catches the interactions that a regression cannot.
     """
-    from scipy.special import gammaln
+    (patterns, states), n = table.shape, 0.0
+    totals = np.empty(patterns, np.float64)
+    for count in counts:
+        n += count
+    floor = 0.01 / (n + 1)
+    for pattern in range(patterns):
+        totals[pattern] = 0
+        for state in range(states):
+            table[pattern, state] = (1 - floor) * table[pattern, state] + floor / states
+    for i in range(len(cells)):
+        totals[cells[i] // states] += counts[i]
 
-    assert family.cells is not None
-    states = predicted.shape[1]
-    floor = 0.01 / (family.weights.sum() + 1)
-    predicted = (1 - floor) * predicted + floor / states
-    pattern, state = np.divmod(family.cells, states)
-    totals = np.bincount(pattern, family.weights, len(predicted))
-    rows, prior = _PRIOR_ROWS[:, None], _PRIOR_ROWS[:, None] * predicted[pattern, state]
-    evidence = (gammaln(prior + family.weights) - gammaln(prior)).sum(1)
-    evidence += (gammaln(rows) - gammaln(rows + totals[totals > 0])).sum(1)
-    worth = _PRIOR_ROWS[evidence.argmax()]
-    mass = worth * predicted
-    mass[pattern, state] += family.weights
-    return mass / (worth + totals)[:, None]
+    def log_rising(start: float, count: float) -> float:
+        return math.log(start) if count == 1 else math.lgamma(start + count) - math.lgamma(start)
+
+    worth, best = 0.0, -math.inf
+    for rows in _PRIOR_ROWS:
+        evidence = 0.0
+        for i in range(len(cells)):
+            evidence += log_rising(rows * table[cells[i] // states, cells[i] % states], counts[i])
+        for total in totals:
+            evidence -= log_rising(rows, total) if total else 0.0
+        if evidence > best:
+            worth, best = rows, evidence
+    for i in range(len(cells)):
+        table[cells[i] // states, cells[i] % states] += counts[i] / worth
+    for pattern in range(patterns):
+        for state in range(states):
+            table[pattern, state] *= worth / (worth + totals[pattern])

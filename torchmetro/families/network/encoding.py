@@ -1,30 +1,40 @@
 """Columns as the features on which a network's structure and conditionals are learned."""
 
 import math
-from functools import cached_property
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cache, cached_property
 
 import numpy as np
 
-from ...models.support import Finite, Support
+from ...models.support import Finite, Support, states
 from ..fitter import FitProblem
-from ..margins import piece_of, scale_of, straight_scores
+from ..margins import Scale, finite_scales, piece_of, scale_of, straight_scores
 from .node import Node
 
 _LATTICE = 13  # points that the default proposal gives a variable with infinitely many values
 _MOST_UNORDERED = 10  # ordinal columns with no more values than this may well be codes of categories
+_BLOCK = 2**19  # entries that are handled at once
+_MOST_FUNCTIONS = 1_024  # of other columns, by which to choose a column's contrasts
 
 
 class EncodedColumn:
-    """One column of some weighted rows."""
+    """One column of some weighted rows. `pieces` gives each row's knot, and `counts` each knot's weight."""
 
-    def __init__(self, problem: FitProblem, j: int, values: np.ndarray, weights: np.ndarray) -> None:
-        self.kind, self.values, self.weights = problem.kinds[j], values, weights
-        self.support: Support = problem.supports[j]
-        self.finite = isinstance(self.support, Finite)
-        self.scale = scale_of(values, weights, self.support, problem.flats[j])
-        self.knots = self.scale.knots
+    def __init__(
+        self,
+        kind: str,
+        support: Support,
+        values: np.ndarray,
+        weights: np.ndarray,
+        scale: Scale,
+        pieces: np.ndarray,
+        counts: np.ndarray,
+    ) -> None:
+        self.kind, self.support, self.values, self.weights = kind, support, values, weights
+        self.scale, self.knots, self.pieces, self.counts = scale, scale.knots, pieces, counts
+        self.finite = isinstance(support, Finite)
         self.size = len(self.knots) if self.finite else _LATTICE
-        self.pieces = piece_of(self.knots, values)
+        self.unordered = kind == "categorical" or self.size <= _MOST_UNORDERED
 
     @cached_property
     def moments(self) -> tuple[float, float]:
@@ -33,41 +43,42 @@ class EncodedColumn:
         sd = math.sqrt(fractions @ (self.values - mean) ** 2)
         return mean, sd if sd > 1e-15 * abs(mean) else abs(mean) or 1.0
 
-    @cached_property
-    def counts(self) -> np.ndarray:
-        return np.bincount(self.pieces, self.weights, len(self.knots))
-
     @property
     def information(self) -> tuple[float, float]:
         """The entropy, and the share of rows away from the commonest value."""
         if self.kind in ("continuous", "semicontinuous"):
             return 50.0, 0.5
         mass = self.counts if self.finite else np.bincount(np.unique(self.values, return_inverse=True)[1])
-        fractions = mass[mass > 0] / mass.sum()
-        return float(-fractions @ np.log(fractions)), 1 - fractions.max()
+        total = sum(masses := mass.tolist())
+        return -sum(one * math.log(one / total) for one in masses if one) / total, 1 - max(masses) / total
 
     @cached_property
     def basis(self) -> np.ndarray:
         """(features, knots): the functions of this column that its children may depend on."""
-        if self.finite and self.size <= 2:
-            return np.eye(self.size)[[self.counts.argmin()]]
+        if self.size <= 2:
+            return _identity(self.size)[self.counts.argmin(), None]
         if self.kind == "categorical":
             return np.eye(self.size)
+        if self.unordered:
+            return np.concatenate([self.scale.centres[None], _identity(self.size)])
         centres, (mean, sd) = self.scale.centres, self.moments
-        if self.finite and self.size <= _MOST_UNORDERED:
-            return np.vstack([centres, np.eye(self.size)])
         value = (self.knots.clip(self.values.min(), self.values.max()) - mean) / sd
         for start in np.flatnonzero(self.scale.flat):
             value[start] = value[start + 1]
-        return np.stack([centres, value, 2 * np.hypot(1, centres) - 2.7])
+        return np.array([centres, value, 2 * np.hypot(1, centres) - 2.7])
 
     @cached_property
     def features(self) -> np.ndarray:
-        """(features, rows), for a column with infinitely many values."""
-        return np.stack([np.interp(self.values, self.knots, function) for function in self.basis])
+        """In float32: (features, knots) for a finite column, and (features, rows) for any other."""
+        if self.finite:
+            return self.basis.astype(np.float32)
+        # One search for the knots serves all the functions.
+        basis, knots, at = self.basis, self.knots, np.minimum(self.pieces, len(self.knots) - 2)
+        share = ((self.values - knots.take(at)) / (knots[1:] - knots[:-1]).take(at)).clip(0, 1)
+        return (basis.take(at, 1) + (basis[:, 1:] - basis[:, :-1]).take(at, 1) * share).astype(np.float32)
 
     def design(self, rows: np.ndarray | slice) -> np.ndarray:
-        return self.basis[:, self.pieces[rows]] if self.finite else self.features[:, rows]
+        return self.features.take(self.pieces[rows], 1) if self.finite else self.features[:, rows]
 
     def laws(self) -> list[Node]:
         """The laws worth trying for this column, still without parents or coefficients."""
@@ -85,48 +96,93 @@ class EncodedColumn:
 
 def encode(problem: FitProblem, rows: np.ndarray, weights: np.ndarray | None = None) -> list[EncodedColumn]:
     weights = np.ones(len(rows)) if weights is None else weights + 1e-12
-    return [
-        EncodedColumn(problem, j, values, weights) for j, values in enumerate(np.ascontiguousarray(rows.T))
-    ]
+    columns: dict[int, EncodedColumn] = {}
+    for block in _blocks(problem.supports, len(rows)):
+        if isinstance(support := problem.supports[block[0]], Finite):
+            knots, values = np.array(states(support)), rows.take(block, 1).T
+            pieces = _codes(knots, values)
+            counts = np.array([np.bincount(one, weights, len(knots)) for one in pieces])
+            for j, *parts in zip(block, finite_scales(knots, counts), pieces, counts, strict=True):
+                columns[j] = EncodedColumn(problem.kinds[j], support, rows[:, j], weights, *parts)
+            continue
+        for j in block:
+            values = rows[:, j].copy()
+            scale = scale_of(values, weights, support, problem.flats[j])
+            pieces = piece_of(scale.knots, values)
+            counts = np.bincount(pieces, weights, len(scale.knots))
+            columns[j] = EncodedColumn(problem.kinds[j], support, values, weights, scale, pieces, counts)
+    return [columns[j] for j in range(len(columns))]
+
+
+def _codes(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    steps = knots[0] % 1 == 0 and (np.diff(knots) == 1).all()
+    return (values - knots[0] if steps else piece_of(knots, values)).astype(np.int16, order="C")
+
+
+def _blocks(keys: Iterable[Hashable], n: int) -> Iterator[list[int]]:
+    """The positions of equal keys, a few columns of n rows at a time."""
+    alike: dict[Hashable, list[int]] = {}
+    for j, key in enumerate(keys):
+        alike.setdefault(key, []).append(j)
+    step = _BLOCK // n + 1
+    return (some[start : start + step] for some in alike.values() for start in range(0, len(some), step))
+
+
+@cache
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size)
 
 
 def summaries(columns: list[EncodedColumn]) -> np.ndarray:
     """(p, d, rows): a few orthonormal functions of each column, whose correlations show the dependence."""
-    unordered = [c.size - 1 for c in columns if c.kind == "categorical" or c.size <= _MOST_UNORDERED]
+    unordered = [column.size - 1 for column in columns if column.unordered]
     d = max(1, min(4, max(unordered, default=0)), 2 * (len(unordered) < len(columns)))
-    weights = columns[0].weights / columns[0].weights.sum()
-    result = np.zeros((len(columns), d, len(weights)))
-    many = []
-    for j, column in enumerate(columns):
-        if column.size == 1:
-            continue
-        centres = column.scale.centres
-        if column.size == 2:
-            functions = column.design(slice(None))
-        elif column.kind == "categorical" or column.size <= _MOST_UNORDERED:
-            functions = (centres ** np.arange(1, min(column.size, d + 1))[:, None])[:, column.pieces]
-            many += [j] * (column.size > d + 1)
-        else:
-            functions = column.design(slice(None))[[0, 2]]
-        result[j, : len(functions)] = _orthonormal(functions, weights)
+    total = columns[0].weights.sum()
+    weights = columns[0].weights / total
+    result, roots = np.zeros((len(columns), d, len(weights)), np.float32), np.sqrt(weights, dtype=np.float32)
+    for block in _blocks((column.size * column.unordered for column in columns), len(weights)):
+        some = [columns[j] for j in block]
+        if not some[0].unordered:
+            functions = np.array([column.design(slice(None))[::2] for column in some], float)
+            result[block, :2] = _orthonormal(functions, weights[None]) * roots
+        elif (rank := min(some[0].size - 1, d)) > 0:
+            # Polynomials in the centres, made orthonormal over the values and not row by row.
+            centres, counts = np.array([(column.scale.centres, column.counts) for column in some]).swapaxes(
+                0, 1
+            )
+            functions = _orthonormal(centres[:, None] ** np.arange(1, rank + 1)[:, None], counts / total)
+            for j, heights in zip(block, functions.astype(np.float32), strict=True):
+                np.multiply(heights.take(columns[j].pieces, 1), roots, out=result[j, :rank])
     # Of many categories, keep the contrasts that say most about the other columns.
-    for j in many * 2:
-        column, others = columns[j], np.delete(result, j, 0).reshape(-1, len(weights))
-        if len(others):
-            root = np.sqrt(column.counts + 1e-9)
-            sums = np.stack([np.bincount(column.pieces, f, column.size) for f in others * np.sqrt(weights)])
-            contrasts = np.linalg.svd(sums / root, full_matrices=False)[2][:d] / root
-            result[j] = 0
-            result[j, : len(contrasts)] = _orthonormal(contrasts[:, column.pieces], weights)
+    many = [j for j, column in enumerate(columns) if column.unordered and column.size > d + 1]
+    for j in many * 2 if len(columns) > 1 else ():
+        column, result[j] = columns[j], 0
+        root = np.sqrt(column.counts + 1e-9)
+        sums = _sums_by_value(column, roots, result.reshape(-1, len(weights))) / root
+        contrasts = np.linalg.svd(sums, full_matrices=False)[2][:d] / root
+        result[j] = _orthonormal(contrasts[None], column.counts[None] / total)[0][:, column.pieces] * roots
     return result
+
+
+def _sums_by_value(column: EncodedColumn, roots: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """(functions, values). On a wide table, an even sample of the functions will do."""
+    functions = functions[:: len(functions) // _MOST_FUNCTIONS | 1]
+    if column.size <= 64:
+        return functions @ ((column.pieces[:, None] == np.arange(column.size)) * roots[:, None])
+    return np.array([np.bincount(column.pieces, one * roots, column.size) for one in functions])
 
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Gram-Schmidt after centring. A function that adds nothing becomes zero."""
-    result = (functions - (functions @ weights)[:, None]) * np.sqrt(weights)
-    for i, function in enumerate(result):
-        if i:
-            function -= result[:i] @ function @ result[:i]
-        norm = math.sqrt(function @ function)
-        function *= 1 / norm if norm > 1e-5 else 0
-    return result
+    """Gram-Schmidt after centring, on (columns, functions, points). One that adds nothing becomes zero."""
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (values * weights).sum(1, keepdims=True)
+
+    result: list[np.ndarray] = []
+    for function in functions.swapaxes(0, 1):
+        function = function - mean(function)
+        for earlier in result:
+            function -= mean(function * earlier) * earlier
+        norm = np.sqrt(mean(function**2))
+        result.append(function / np.where(norm > 1e-5, norm, np.inf))
+    return np.stack(result, 1)

@@ -1,18 +1,17 @@
 """Fitting a directed network of bounded width, grown on a k-tree."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ..fitter import FitProblem, Trial, clearly_above
-from .conditionals import fit_conditionals
+from ..fitter import FitProblem, Trial, clearly_above, row_blocks
 from .encoding import EncodedColumn, encode
 from .factors import network_factors
 from .model import Network
+from .node import Node
 from .structure import Grower, Structure
 
 # Penalties and thresholds to move through from the usual ones.
@@ -39,8 +38,14 @@ def weighted_network(
     return _network(columns, growth.pruned(settings.threshold), settings.penalty)
 
 
+def _nodes(columns: list[EncodedColumn], parents: Sequence[tuple[int, ...]], penalty: float) -> list[Node]:
+    from .conditionals import fit_conditionals
+
+    return fit_conditionals(columns, parents, penalty)
+
+
 def _network(columns: list[EncodedColumn], structure: Structure, penalty: float) -> Network:
-    nodes = fit_conditionals(columns, structure.parents, penalty)
+    nodes = _nodes(columns, structure.parents, penalty)
     return Network.of(nodes, structure.order, [column.support for column in columns])
 
 
@@ -59,9 +64,9 @@ class _Fold:
     def scores(self, settings: _Settings) -> np.ndarray:
         parents = tuple((self._given or self.grow(settings.width).pruned(settings.threshold)).parents)
         if (key := (parents, settings.penalty)) not in self._scores:
-            nodes = fit_conditionals(self.columns, parents, settings.penalty)
+            nodes = _nodes(self.columns, parents, settings.penalty)
             factors = network_factors(nodes, self._problem.supports)
-            blocks = torch.tensor(self._held_out).split(2**18 // len(nodes) + 1)
+            blocks = row_blocks(self._held_out)
             self._scores[key] = np.concatenate(
                 [sum(f.terms(x).sum(1).numpy() for f in factors) for x in blocks]
             )
@@ -91,12 +96,15 @@ def fit_network(
                 break
             chosen = other
 
+    triangulate = given is None and folds[0].grow(chosen.width).triangulated
+    # Screening is the one step that is quadratic in the columns, and its long lists remember next to nothing.
+    candidates = folds[0].grower.candidates
+
     def refit(rows: np.ndarray) -> Network:
         columns = encode(problem, rows)
         if given is not None:
             return _network(columns, given, chosen.penalty)
-        useful = folds[0].grow(chosen.width).triangulated
-        growth = Grower(columns, problem.max_cells).grow(chosen.width, triangulate=useful)
+        growth = Grower(columns, problem.max_cells, candidates).grow(chosen.width, triangulate=triangulate)
         return _network(columns, growth.pruned(chosen.threshold), chosen.penalty)
 
     shape = "the given graph" if given else f"width up to {chosen.width}"

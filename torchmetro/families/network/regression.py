@@ -1,209 +1,246 @@
-"""Many small penalised regressions at once, by Newton's method with step halving."""
+"""A small penalised regression, by Newton's method with step halving. Importing this needs Numba.
 
-from collections.abc import Sequence
-from functools import partial
+The design is (features, rows) in float32, and its first feature is 1. Coefficients are (outputs, features).
+
+| law | response | outputs |
+|---|---|---|
+| softmax | (1, rows) codes | a logit for each value, or a lone one for two values |
+| student | (1, rows) scores | location, log-scale, and intercepts alone for the skew and the tails |
+| logistic | (3, rows) the ends and widths of cells | location, log-scale |
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ...data.compiled import compiled
 from .node import LOG_SCALES
 
-_CELLS = 2**18  # in one batch of designs
+_LAWS = ("softmax", "student", "logistic")
+_SOFTMAX, _STUDENT = 0, 1
+_LOWEST, _HIGHEST = LOG_SCALES
 _CORNER = 0.3  # the penalty is quadratic below this size of coefficient and linear above it
 _INTERCEPT_PENALTY = 0.3
 _SPREAD_PENALTY = 4.0  # relative to that on locations: spreads are harder to learn
 _TOLERANCE = 0.3  # nats
-_Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # a batch's designs, responses and weights
-
-
-class Regression(NamedTuple):
-    """`response` is (1, rows) codes for softmax, (1, rows) scores for student, else cell ends and widths."""
-
-    law: str
-    outputs: int
-    design: np.ndarray  # (features, rows); the first feature is 1
-    response: np.ndarray
-    weights: np.ndarray
-    start: np.ndarray | None = None
+_BLOCK = 512  # rows whose products are summed in float32
 
 
 class Solution(NamedTuple):
-    coefficients: np.ndarray  # (outputs, features); for student, outputs 2 and 3 have intercepts only
+    coefficients: np.ndarray
     objective: float  # the penalised log-likelihood
 
 
-def degrees_of_freedom(output: np.ndarray) -> np.ndarray:
-    return 2 + 20 * np.exp(output.clip(-6, 3))
+def degrees_of_freedom(output: float) -> float:
+    return 2 + 20 * math.exp(min(max(output, -6), 3))
 
 
-def solve(regressions: Sequence[Regression], penalty: float, steps: int) -> list[Solution]:
-    def key(i: int) -> tuple[str, int, int, int]:
-        one = regressions[i]
-        return (
-            one.law,
-            one.outputs,
-            (len(one.weights) // 128).bit_length(),
-            (len(one.design) // 8).bit_length(),
-        )
-
-    alike: dict[tuple[str, int, int, int], list[int]] = {}
-    for i in range(len(regressions)):
-        alike.setdefault(key(i), []).append(i)
-    solutions: dict[int, Solution] = {}
-    for members in alike.values():
-        members.sort(key=lambda i: regressions[i].design.shape)
-        largest = regressions[members[-1]]
-        size = max(1, _CELLS // (len(largest.weights) * max(len(largest.design), largest.outputs)))
-        for first in range(0, len(members), size):
-            batch = members[first : first + size]
-            solutions.update(
-                zip(batch, _solve_batch([regressions[i] for i in batch], penalty, steps), strict=True)
-            )
-    return [solutions[i] for i in range(len(regressions))]
+def solve(
+    law: str,
+    outputs: int,
+    design: np.ndarray,
+    response: np.ndarray,
+    weights: np.ndarray,
+    penalty: float,
+    steps: int,
+    start: np.ndarray | None = None,
+) -> Solution:
+    theta, code = np.zeros((outputs, len(design))) if start is None else start.copy(), _LAWS.index(law)
+    if start is None and law == "softmax":
+        logs = np.log(np.bincount(response[0].astype(int), weights, max(outputs, 2)) + 0.5)
+        middle = sorted(logs.tolist())[(outputs - 1) // 2 : outputs // 2 + 1]
+        theta[:, 0] = logs[1] - logs[0] if outputs == 1 else logs - sum(middle) / len(middle)
+    elif start is None:
+        theta[0], theta[1, 0] = _least_squares(law, design, response, weights)
+    return Solution(theta, _newton(code, design, response, weights, theta, float(penalty), steps))
 
 
-def _padded(arrays: Sequence[np.ndarray], fill: float = 0.0) -> np.ndarray:
-    result = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), fill)
-    for target, array in zip(result, arrays, strict=True):
-        target[tuple(map(slice, array.shape))] = array
-    return result
-
-
-def _solve_batch(batch: Sequence[Regression], penalty: float, steps: int) -> list[Solution]:
-    law = batch[0].law
-    design, weights = _padded([one.design for one in batch]), _padded([one.weights for one in batch])
-    response = _padded([one.response for one in batch], 1.0)
-    theta = _start(law, batch[0].outputs, design, response, weights)
-    for row, one in zip(theta, batch, strict=True):
-        if one.start is not None:
-            row[:, : len(one.design)] = one.start
-    strength = np.full(theta.shape[1:], penalty)
-    if law != "softmax":
-        strength[1] *= _SPREAD_PENALTY
-    strength[:, 0] = _INTERCEPT_PENALTY
-    objective, direction = np.full(len(batch), -np.inf), np.zeros_like(theta)
-    active = np.arange(len(batch))
-    step = _softmax_step if law == "softmax" else partial(_latent_step, law)
-    for _ in range(steps):
-        trial = theta[active] + direction[active]
-        size = np.sqrt(trial**2 + _CORNER**2)
-        value, move, promise = step(trial, strength / size, (design, response, weights))
-        value -= (strength * (size - _CORNER)).sum((1, 2))
-        better = value >= objective[active]
-        theta[active[better]], objective[active[better]] = trial[better], value[better]
-        move /= np.maximum(abs(move).max((1, 2), keepdims=True) / 3, 1)
-        direction[active] = np.where(better[:, None, None], move, direction[active] / 3)
-        going = ~better | (promise > _TOLERANCE)
-        if not going.any():
-            break
-        if not going.all():
-            active, design, response, weights = active[going], design[going], response[going], weights[going]
-    return [
-        Solution(row[:, : len(one.design)], value)
-        for row, one, value in zip(theta, batch, objective, strict=True)
-    ]
-
-
-def _start(
-    law: str, outputs: int, design: np.ndarray, response: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    theta = np.zeros((len(design), outputs, design.shape[1]))
-    if law == "softmax":
-        classes = max(outputs, 2)
-        counts = [
-            np.bincount(y.astype(int), w, classes) for y, w in zip(response[:, 0], weights, strict=True)
-        ]
-        logs = np.log(np.array(counts) + 0.5)
-        theta[..., 0] = np.diff(logs) if outputs == 1 else logs - np.median(logs, 1, keepdims=True)
-        return theta
-    target = response[:, 0]
+def _least_squares(
+    law: str, design: np.ndarray, response: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Coefficients of the location, and a log-scale, to start from."""
+    target = response[0]
     if law == "logistic":  # an end cell reaches to infinity, so stay near its finite end
-        lower, upper = response[:, 0], response[:, 1]
+        lower, upper = response[:2]
         target = (np.where(lower < -99, upper - 1, lower) + np.where(upper > 99, lower + 1, upper)) / 2
-        target = target.clip(-5, 5)
-    weighted = design * weights[:, None]
-    gram = weighted @ design.swapaxes(1, 2) + 0.1 * np.eye(design.shape[1])
-    theta[:, 0] = np.linalg.solve(gram, weighted @ target[..., None])[..., 0]
-    residual = abs(target - (theta[:, :1] @ design)[:, 0])
-    spread = ((residual * weights).sum(1) + 1e-3) / (weights.sum(1) + 1e-3)
-    theta[:, 1, 0] = np.log(1.2 * spread if law == "student" else 0.75 * spread + 0.05).clip(*LOG_SCALES)
-    return theta
+        target = np.minimum(np.maximum(target, -5), 5)
+    location = (design @ (weights * target).astype(np.float32)).astype(float)[None]
+    _divide(design, np.sqrt(weights)[None], np.full(location.shape, 0.1), location)
+    spread = (abs(target - location[0].astype(np.float32) @ design) @ weights + 1e-3) / (weights.sum() + 1e-3)
+    log_scale = math.log(1.2 * spread if law == "student" else 0.75 * spread + 0.05)
+    return location[0], min(max(log_scale, _LOWEST), _HIGHEST)
 
 
-def _softmax_step(
-    theta: np.ndarray, ridge: np.ndarray, rows: _Rows
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log-likelihood, a step, and the gain that it promises. A lone output is a binary logit."""
-    design, response, weights = rows
-    logits, outputs = theta @ design, theta.shape[1]
-    if outputs == 1:
-        seen, log_total = response, np.maximum(logits, 0) + np.log1p(np.exp(-abs(logits)))
-    else:
-        seen, top = response == np.arange(outputs)[:, None], logits.max(1, keepdims=True)
-        log_total = top + np.log(np.exp(logits - top).sum(1, keepdims=True))
-    value = (((seen * logits).sum(1) - log_total[:, 0]) * weights).sum(1)
-    chance, transposed = np.exp(logits - log_total), design.swapaxes(1, 2)
-    gradient = ((seen - chance) * weights[:, None]) @ transposed - ridge * theta
-    # Leaving out the Hessian's terms between classes overshoots, by up to twice.
-    variance = chance * (1 - chance) * weights[:, None] * (1 if outputs == 1 else 1.4)
-    hessian = np.stack([(design * variance[:, [k]]) @ transposed for k in range(outputs)], 1)
-    move = np.linalg.solve(hessian + ridge[..., None] * np.eye(theta.shape[2]), gradient[..., None])[..., 0]
-    return value, move, (move * gradient).sum((1, 2)) / 2
-
-
-def _latent_step(
-    law: str, theta: np.ndarray, ridge: np.ndarray, rows: _Rows
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `_softmax_step`, with the outer product of the rows' gradients standing in for the Hessian."""
-    design, response, weights = rows
-    location, unclipped = (theta[:, :2] @ design).swapaxes(0, 1)
-    log_scale = unclipped.clip(*LOG_SCALES)
-    if law == "student":
-        logs, *derivatives = _student(response[:, 0], location, log_scale, theta[:, 2, :1], theta[:, 3, :1])
-    else:
-        logs, *derivatives = _logistic(response, location, log_scale)
-    derivatives[1] *= log_scale == unclipped
-    free = np.ones(theta.shape[1:], bool)
-    free[2:, 1:] = False
-    root, features = np.sqrt(weights), design.shape[1]
-    jacobian = np.empty((len(theta), free.sum(), design.shape[2]))
-    for i, derivative in enumerate(derivatives):
-        if i < 2:
-            np.multiply(
-                design, (derivative * root)[:, None], out=jacobian[:, i * features : (i + 1) * features]
-            )
+@compiled
+def _newton(
+    law: int,
+    design: np.ndarray,
+    response: np.ndarray,
+    weights: np.ndarray,
+    theta: np.ndarray,
+    penalty: float,
+    steps: int,
+) -> float:
+    """Improve `theta` in place, and return its objective."""
+    (outputs, features), n = theta.shape, len(weights)
+    trial, move = np.empty(theta.shape, np.float64), np.empty(theta.shape, np.float64)
+    gradient, ridge = np.empty(theta.shape, np.float64), np.empty(theta.shape, np.float64)
+    slopes, roots = np.empty((outputs, n), np.float64), np.empty((outputs, n), np.float64)
+    objective, length = -math.inf, 0.0
+    for step in range(steps):
+        value = 0.0
+        for k in range(outputs):
+            for f in range(features):
+                trial[k, f] = coefficient = theta[k, f] + (length * move[k, f] if step else 0.0)
+                strength = penalty * (_SPREAD_PENALTY if k == 1 and law != _SOFTMAX else 1.0)
+                strength = strength if f else _INTERCEPT_PENALTY
+                size = math.sqrt(coefficient * coefficient + _CORNER * _CORNER)
+                ridge[k, f], value = strength / size, value - strength * (size - _CORNER)
+                for r in range(n if coefficient or not f else 0):
+                    slopes[k, r] = (slopes[k, r] if f else 0.0) + coefficient * design[f, r]
+        if law == _SOFTMAX:
+            value += _softmax(response, weights, slopes, roots)
         else:
-            np.multiply(derivative, root, out=jacobian[:, 2 * features + i - 2])
-    gradient = (jacobian @ root[..., None])[..., 0] - (ridge * theta)[:, free]
-    hessian = jacobian @ jacobian.swapaxes(1, 2) + ridge[:, free, None] * np.eye(free.sum())
-    move = np.zeros_like(theta)
-    move[:, free] = np.linalg.solve(hessian, gradient[..., None])[..., 0]
-    return (logs * weights).sum(1), move, (move[:, free] * gradient).sum(1) / 2
+            value += _latent(law, response, weights, slopes, roots)
+        if not value >= objective:
+            length /= 3
+            continue
+        objective = value
+        for k in range(outputs):
+            for f in range(features):
+                theta[k, f], total = trial[k, f], -ridge[k, f] * trial[k, f]
+                for r in range(0 if law == _STUDENT and k > 1 and f else n):
+                    total += slopes[k, r] * design[f, r]
+                gradient[k, f] = move[k, f] = total
+        if step == steps - 1:
+            break
+        together = 1 if law == _SOFTMAX else outputs
+        for k in range(0, outputs, together):
+            _divide(design, roots[k : k + together], ridge[k : k + together], move[k : k + together])
+        promise, longest = 0.0, 3.0
+        for k in range(outputs):
+            for f in range(features):
+                promise, longest = promise + move[k, f] * gradient[k, f] / 2, max(longest, abs(move[k, f]))
+        if not promise > _TOLERANCE:
+            break
+        length = 3 / longest
+    return objective
 
 
-def _student(
-    score: np.ndarray, location: np.ndarray, log_scale: np.ndarray, skew: np.ndarray, tails: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Each row's log-likelihood, and its derivative in each output."""
-    from scipy.special import digamma, gammaln
+@compiled
+def _divide(design: np.ndarray, roots: np.ndarray, ridge: np.ndarray, vector: np.ndarray) -> None:
+    """Divide `vector` by J J' + diag(ridge) in place, where J is the design times each row of `roots`.
 
-    df, residual = degrees_of_freedom(tails), score - location
-    side = np.sign(residual)
-    rate = np.exp(-log_scale - side * skew)
-    residual *= rate
-    spread = 1 + residual**2 / df
-    pull, log_spread = (df + 1) / df * residual / spread, np.log(spread)
-    height = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df) / 2 - np.log(np.cosh(skew))
-    rise, stretch = digamma((df + 1) / 2) - digamma(df / 2) - 1 / df, pull * residual
-    logs = height - log_scale - (df + 1) / 2 * log_spread
-    by_tails = (rise - log_spread + stretch / df) * ((df - 2) / 2 * (abs(tails + 1.5) < 4.5))
-    return logs, pull * rate, stretch - 1, stretch * side - np.tanh(skew), by_tails
+    Only the first two rows of `roots` go with all the features, and the others with the intercept.
+    """
+    features, n = design.shape
+    full = min(len(roots), 2)
+    size = full * (features - 1) + len(roots)
+    # Padded, so that products can be taken four at a time. The last row of `lower` is the vector.
+    jacobian, lower = np.empty((size + 3, _BLOCK), np.float32), np.empty((size + 1, size + 3), np.float64)
+    for start in range(0, n, _BLOCK):
+        count = min(_BLOCK, n - start)
+        for i in range(size + 3):
+            k, f = (i // features, i % features) if i < full * features else (i - full * (features - 1), 0)
+            root, feature = roots[min(k, len(roots) - 1), start:], design[f, start:]
+            for r in range(count):
+                jacobian[i, r] = root[r] * feature[r]
+            if i < size and not start:
+                for j in range(size + 3):
+                    lower[i, j] = 0
+                lower[i, i], lower[size, i] = ridge[k, f], vector[k, f]
+        for i in range(size):
+            for j in range(0, i + 1, 4):
+                a = b = c = d = np.float32(0)
+                for r in range(count):
+                    a += jacobian[i, r] * jacobian[j, r]
+                    b += jacobian[i, r] * jacobian[j + 1, r]
+                    c += jacobian[i, r] * jacobian[j + 2, r]
+                    d += jacobian[i, r] * jacobian[j + 3, r]
+                lower[i, j] += a
+                lower[i, j + 1] += b
+                lower[i, j + 2] += c
+                lower[i, j + 3] += d
+    # Cholesky's factor. The margins on its diagonal outweigh float32's rounding.
+    for j in range(size):
+        diagonal = lower[j, j] = lower[j, j] * (1 + 1e-6)
+        for i in range(j, size + 1):
+            total = lower[i, j]
+            for k in range(j):
+                total -= lower[i, k] * lower[j, k]
+            lower[i, j] = total / lower[j, j] if i > j else math.sqrt(max(total, 1e-6 * diagonal))
+    for i in range(size - 1, -1, -1):
+        k, f = (i // features, i % features) if i < full * features else (i - full * (features - 1), 0)
+        vector[k, f] = value = lower[size, i] / lower[i, i]
+        for j in range(i):
+            lower[size, j] -= value * lower[i, j]
 
 
-def _logistic(cells: np.ndarray, location: np.ndarray, log_scale: np.ndarray) -> tuple[np.ndarray, ...]:
-    rate = np.exp(-log_scale)
-    lower, upper = (((cells[:, end] - location) * rate).clip(-200, 200) for end in (0, 1))
-    width = np.minimum(cells[:, 2] * rate, 200)
-    above, below, inside = 1 / (1 + np.exp(lower)), 1 / (1 + np.exp(-upper)), -np.expm1(-width)
-    by_scale = lower * (1 - above) - upper * (1 - below) - width * (1 - inside) / inside
-    return np.log(above * below * inside), (below - above) * rate, by_scale
+@compiled
+def _softmax(response: np.ndarray, weights: np.ndarray, slopes: np.ndarray, roots: np.ndarray) -> float:
+    """The log-likelihood of the outputs in `slopes`, which its derivatives replace.
+
+    `roots` receives the square roots of the curvatures.
+    """
+    outputs, value = len(slopes), 0.0
+    lone = outputs == 1
+    for r in range(len(weights)):
+        seen, top = int(response[0, r]) - lone, 0.0 if lone else -math.inf
+        for k in range(outputs):
+            top = max(top, slopes[k, r])
+        total, logit = math.exp(-top) if lone else 0.0, slopes[seen, r] if seen >= 0 else 0.0
+        for k in range(outputs):
+            slopes[k, r] = math.exp(slopes[k, r] - top)
+            total += slopes[k, r]
+        value += weights[r] * (logit - top - math.log(total))
+        for k in range(outputs):
+            chance = slopes[k, r] / total
+            slopes[k, r] = weights[r] * ((k == seen) - chance)
+            # Leaving out the Hessian's terms between classes overshoots, by up to twice.
+            roots[k, r] = math.sqrt(chance * (1 - chance) * weights[r] * (1.0 if lone else 1.4))
+    return value
+
+
+@compiled
+def _latent(
+    law: int, response: np.ndarray, weights: np.ndarray, slopes: np.ndarray, roots: np.ndarray
+) -> float:
+    """As `_softmax`, with the outer product of the rows' gradients standing in for the Hessian."""
+    skew, tails = (slopes[2, 0], slopes[3, 0]) if law == _STUDENT else (0.0, 0.0)
+    df = 2 + 20 * math.exp(min(max(tails, -6.0), 3.0))
+
+    def log_height(df: float) -> float:
+        return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(math.pi * df) / 2
+
+    height, lean = log_height(df) - math.log(math.cosh(skew)), math.tanh(skew)
+    rise = (log_height(df * 1.001) - log_height(df * 0.999)) / (0.001 * df)
+    by_tails, value = (df - 2) / 2 if -6 < tails < 3 else 0.0, 0.0
+    for r in range(len(weights)):
+        location, log_scale = slopes[0, r], min(max(slopes[1, r], _LOWEST), _HIGHEST)
+        free = log_scale == slopes[1, r]
+        if law == _STUDENT:
+            side = math.copysign(1.0, response[0, r] - location)
+            rate = math.exp(-log_scale - side * skew)
+            residual = (response[0, r] - location) * rate
+            spread = 1 + residual * residual / df
+            pull, log_spread = (df + 1) / df * residual / spread, math.log(spread)
+            stretch = pull * residual
+            value += weights[r] * (height - log_scale - (df + 1) / 2 * log_spread)
+            slopes[0, r], slopes[1, r] = pull * rate, (stretch - 1) * free
+            slopes[2, r], slopes[3, r] = stretch * side - lean, (rise - log_spread + stretch / df) * by_tails
+        else:
+            rate = math.exp(-log_scale)
+            lower = min(max((response[0, r] - location) * rate, -200.0), 200.0)
+            upper = min(max((response[1, r] - location) * rate, -200.0), 200.0)
+            width = min(response[2, r] * rate, 200.0)
+            above, below = 1 / (1 + math.exp(lower)), 1 / (1 + math.exp(-upper))
+            inside = width if width < 1e-8 else 1 - math.exp(-width)
+            value += weights[r] * math.log(above * below * inside)
+            by_scale = lower * (1 - above) - upper * (1 - below) - width * (1 - inside) / inside
+            slopes[0, r], slopes[1, r] = (below - above) * rate, by_scale * free
+    for k in range(len(slopes)):
+        for r in range(len(weights)):
+            roots[k, r] = slopes[k, r] * math.sqrt(weights[r])
+            slopes[k, r] *= weights[r]
+    return value
