@@ -58,7 +58,9 @@ def standardise(matrix: Any, name: str) -> tuple[Any, np.ndarray]:
             f"{impossible[0]}. Pass a positive semidefinite matrix."
         )
     roots = np.sqrt(variances)
-    scaled = congruent(matrix, diagonal(1 / np.where(roots > 0, roots, 1))) + diagonal(1.0 * (roots == 0))
+    scaled = congruent(matrix, diagonal(1 / np.where(roots > 0, roots, 1)))
+    if not roots.all():
+        scaled = scaled + diagonal(1.0 * (roots == 0))
     skew = abs(scaled - scaled.T)
     if skew.max() > _ROUNDING:
         row, column = divmod(int(skew.argmax()), len(roots))
@@ -93,6 +95,10 @@ def definite(correlation: np.ndarray) -> np.ndarray:
 
 def congruent(matrix: Any, basis: Any) -> Any:
     """basis' matrix basis, for a sparse basis. The result is dense if the matrix is."""
+    if isinstance(matrix, np.ndarray) and basis.shape == matrix.shape:
+        scale = basis.diagonal()
+        if basis.count_nonzero() == np.count_nonzero(scale):
+            return matrix * scale * scale[:, None]
     product = (basis.T @ (basis.T @ matrix).T).T
     return product if isinstance(product, np.ndarray) else product.tocsr()
 

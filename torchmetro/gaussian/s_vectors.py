@@ -13,6 +13,7 @@ from ..data.columns import group_labels, group_numbers
 from ..typing import AnyTable, NumbersLike, SparseLike
 from .blocks import Blocks, Entries, entries_of
 from .chordal import Pattern, SelectedInverse, diagonal, sparse_cholesky
+from .dense import cholesky_, lower_inverse
 from .matrices import congruent, definite, read_covariance, standardise
 from .slack import check_width
 from .solvers import METHODS, newton, reference
@@ -130,10 +131,10 @@ def _read_groups(groups: Iterable[Hashable] | None, p: int) -> np.ndarray:
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
-    if failed:
+    if (factor := cholesky_(matrix.copy())) is None:
         raise ValueError(_NOT_DEFINITE)
-    return torch.cholesky_inverse(factor).numpy()
+    lower = lower_inverse(factor)
+    return lower.T + np.tril(lower, -1)
 
 
 def _covariance_within(precision: Any, blocks: Blocks) -> Entries:

@@ -5,19 +5,20 @@ M is as sparse as Q and free of scale. With V = 2 inverse(M) - I, and steps rela
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from .chordal import Pattern, SelectedInverse, sparse, sparse_cholesky
+from .dense import cholesky_, lower_inverse
 
 _NEGLIGIBLE = 1e-13  # a partial correlation that is only rounding error
 _DIRECT_CELLS = 1.4e7  # the largest sparse Newton system to factor, about 600 MB
 _SPARSE_CELLS = 5e7  # the largest selected inversion
 _SPARSE_SLOWDOWN = 4000  # one cell of a sparse Newton system takes as long as this much of a dense p^3
 _SPARSE_OVERHEAD = 20_000  # SciPy's fixed costs, in such cells
+_COLUMNS_PER_ITERATION = 30  # a dense factorisation is worth a conjugate gradient step for so many columns
 
 
 class Slack:
@@ -35,6 +36,26 @@ class Slack:
     def solve(self, shift: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """Solve (V * V + diag(shift)) x = vector, closely enough for a step of Newton's method."""
         raise NotImplementedError
+
+    def _iterate(
+        self,
+        shift: np.ndarray,
+        vector: np.ndarray,
+        tolerance: float,
+        limit: int,
+        guess: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, int]:
+        """`solve` by conjugate gradients, which may `guess` at solutions. Also says if they fell short."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        # With a unit diagonal, the residual weighs all variables alike.
+        scale, shape = (self.gradient**2 + shift) ** -0.5, (len(vector),) * 2
+        system = LinearOperator(
+            shape, lambda x: scale * (self.hessian_times(scale * x) + shift * scale * x), dtype=float
+        )
+        inverse = guess and LinearOperator(shape, lambda x: guess(x / scale) / scale, dtype=float)
+        solution, unfinished = cg(system, scale * vector, rtol=tolerance, maxiter=limit, M=inverse)
+        return scale * solution, unfinished
 
 
 Constraint = Callable[[np.ndarray], Slack | None]  # None where s is not strictly feasible
@@ -73,45 +94,51 @@ def check_width(pattern: Pattern) -> None:
 
 
 def _dense_constraint(precision: np.ndarray) -> Constraint:
-    matrix = torch.from_numpy(precision)
-
     def at(s: np.ndarray) -> Slack | None:
-        roots = torch.from_numpy(np.sqrt(s))
-        slack = torch.outer(-roots, roots).mul_(matrix)
-        slack.diagonal().add_(2)
-        factor, failed = torch.linalg.cholesky_ex(slack)
-        return None if failed else _DenseSlack(factor)
+        roots = np.sqrt(s)
+        slack = precision * roots
+        slack *= -roots[:, None]
+        np.fill_diagonal(slack, slack.diagonal() + 2)
+        factor = cholesky_(slack)
+        return None if factor is None else _DenseSlack(factor)
 
     return at
 
 
 class _DenseSlack(Slack):
-    def __init__(self, factor: torch.Tensor) -> None:
+    def __init__(self, factor: np.ndarray) -> None:
         self._factor = factor
-        self.barrier = -2 * float(factor.diagonal().log().sum())
+        self.barrier = -2 * float(np.log(factor.diagonal()).sum())
 
     @cached_property
-    def _derivatives(self) -> tuple[np.ndarray, torch.Tensor]:
-        scaled = torch.cholesky_inverse(self._factor).mul_(2)
-        gradient = scaled.diagonal().sub_(1).numpy().copy()
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the Hessian's lower triangle."""
+        scaled = lower_inverse(self._factor)
+        scaled *= 2
+        np.fill_diagonal(scaled, gradient := scaled.diagonal() - 1)
         # The floor keeps denormal numbers, which are slow, out of the factorisation.
-        return gradient, scaled.square_().clamp_(min=1e-40)
+        return gradient, np.maximum(np.square(scaled, out=scaled), 1e-40, out=scaled)
 
     @property
     def gradient(self) -> np.ndarray:
         return self._derivatives[0]
 
     def hessian_times(self, vector: np.ndarray) -> np.ndarray:
-        return (self._derivatives[1] @ torch.from_numpy(vector)).numpy()
+        from scipy.linalg.blas import dsymv
+
+        return dsymv(1.0, self._derivatives[1], vector, lower=True)
 
     def solve(self, shift: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        hessian = self._derivatives[1].clone()
-        hessian.diagonal().mul_(1 + 1e-13).add_(torch.from_numpy(shift))
-        factor, failed = torch.linalg.cholesky_ex(hessian)
-        if failed:
-            return vector / hessian.diagonal().numpy()
-        half = torch.linalg.solve_triangular(factor, torch.from_numpy(vector)[:, None], upper=False)
-        return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0].numpy()
+        from scipy.linalg import cho_solve
+
+        if (limit := len(vector) // _COLUMNS_PER_ITERATION) >= 10:
+            solution, unfinished = self._iterate(shift, vector, 1e-4, limit)
+            if not unfinished:
+                return solution
+        hessian, diagonal = self._derivatives[1].copy("F"), self.gradient**2 * (1 + 1e-13) + shift
+        np.fill_diagonal(hessian, diagonal)
+        factor = cholesky_(hessian.T)
+        return vector / diagonal if factor is None else cho_solve((factor, True), vector, check_finite=False)
 
 
 class _SparseConstraint:
@@ -145,20 +172,7 @@ class _SparseSlack(Slack):
         return 4 * square - (2 * self.gradient + 1) * vector
 
     def solve(self, shift: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        pattern, shape = self._pattern, (len(vector),) * 2
-        # With a unit diagonal, the residual weighs all variables alike.
-        scale = (self.gradient**2 + shift) ** -0.5
-
-        def iterate(limit: int, guess: Callable[[np.ndarray], np.ndarray] | None = None) -> tuple[Any, int]:
-            system = LinearOperator(
-                shape, lambda x: scale * (self.hessian_times(scale * x) + shift * scale * x), dtype=float
-            )
-            inverse = guess and LinearOperator(shape, guess, dtype=float)
-            solution, unfinished = cg(system, scale * vector, rtol=1e-2, maxiter=limit, M=inverse)
-            return scale * solution, unfinished
-
+        pattern, iterate = self._pattern, partial(self._iterate, shift, vector, 1e-2)
         if pattern.cost(3) > _DIRECT_CELLS:
             return iterate(100)[0]
         if not self._owner.stiff:
@@ -167,4 +181,4 @@ class _SparseSlack(Slack):
                 return solution
             self._owner.stiff = True
         direct = self._inverse.square_solver((shift - 2 * self.gradient - 1)[pattern.order] / 4)
-        return iterate(3, lambda x: direct((x / scale)[pattern.order] / 4)[pattern.position] / scale)[0]
+        return iterate(3, lambda x: direct(x[pattern.order] / 4)[pattern.position])[0]

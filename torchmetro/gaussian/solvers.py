@@ -31,6 +31,11 @@ def newton(precision: Any, method: str, gap: float, copies: int = 1) -> np.ndarr
     # Gershgorin's theorem puts the eigenvalues of M at 1 or above.
     roots = np.sqrt(precision.diagonal())
     s = np.minimum(0.5, 1 / (roots * (abs(precision) @ (1 / roots))))
+    if method == "maxent":
+        # With many weak links Gershgorin is far too careful, and a share of the conditional variances fits.
+        bold = np.minimum(0.5, 0.5 / roots**2)
+        if (bold > 2 * s).any() and feasible(_ROOM * bold):
+            s = bold
     slack = feasible(s)
     assert slack is not None
     if method == "sdp":
@@ -44,6 +49,8 @@ def newton(precision: Any, method: str, gap: float, copies: int = 1) -> np.ndarr
         if better is None:
             break
         point = better
+        if method == "maxent" and abs(step).max() < 1e-4:  # the next step would be about its square
+            break
     return point.s
 
 

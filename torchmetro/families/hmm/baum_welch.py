@@ -39,13 +39,16 @@ class BaumWelch:
         self.batch = max(16, min(_BATCH, _BATCH_CELLS // (p * states)))
         # Each state starts as a noisy copy of a row.
         some = codes[:1024]
-        seeds = spread_seeds(some, states, lambda seed: (some != seed).sum(1) + 1e-3, rng)
+        seeds = spread_seeds(some, states, lambda seed: (some != seed).sum(1, dtype=torch.int32) + 1e-3, rng)
         copies = torch.nn.functional.one_hot(seeds.long().T, letters)
         noise = 0.5 + torch.rand(p, states, letters, generator=rng, dtype=torch.float32)
         emissions = normalised_(1.5 * copies.float() + noise * self._marginals)
         self._jumps = marginals.new_full((p - 1, 1, states), (1 - _STAY) / states)
         transitions = self._jumps + _STAY * torch.eye(states, dtype=torch.float32)
         self.parameters = Parameters(marginals.new_full((states,), 1 / states), transitions, emissions)
+        self._room = np.empty(
+            p * states * self.batch, np.float32
+        )  # fresh pages would cost as much as the work
 
     def log_likelihoods(self, codes: Tensor) -> Tensor:
         return torch.cat([self._forward(self._indicators(part))[0] for part in codes.split(self.batch)])
@@ -90,7 +93,7 @@ class BaumWelch:
         # A column at a time stays in the cache, and numpy's overhead per call is a fraction of torch's.
         p, _, n = indicators.shape
         initial, transitions, emissions = (tensor.numpy() for tensor in self.parameters)
-        after, before = np.empty((p, self.states, n), np.float32), initial[:, None].repeat(n, 1)
+        after, before = self._room[: p * self.states * n].reshape(p, -1, n), initial[:, None].repeat(n, 1)
         ones, masses = np.ones(self.states, np.float32), []
         for j, (weights, seen) in enumerate(zip(after, indicators, strict=True)):
             np.dot(emissions[j], seen, out=weights)

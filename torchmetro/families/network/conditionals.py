@@ -8,13 +8,14 @@ import numpy as np
 
 from ...data.compiled import compiled
 from ...data.progress import advance
-from ..margins import FAR, interpolate
+from ..margins import FAR
 from .encoding import EncodedColumn
 from .node import LOG_SCALES, Node, pieces
 from .regression import Solution, degrees_of_freedom, solve
 
 _LARGEST_TABLE = 2**16
 _ROUGH_STEPS, _STEPS = 3, 12
+_LOWEST, _HIGHEST = LOG_SCALES
 # How many rows a regression's prediction may be worth, against the counts in one cell of a table.
 _PRIOR_ROWS = (0.5, 2.0, 8.0, 32.0, 128.0, 1e5)
 
@@ -88,7 +89,7 @@ def _response(family: _Family, law: Node) -> np.ndarray:
         upper = np.concatenate([law.scores[1:], [FAR]])
         return np.array([law.scores, upper, upper - law.scores]).take(at, 1)
     cell = pieces(law, child.support)
-    ends = np.array([cell.lower] if law.law == "student" else cell[:2] + (cell.width,)).take(at, 1)
+    ends = np.array([cell.lower] if law.law == "student" else [*cell[:2], cell.width]).take(at, 1)
     ends[:2] += cell.slope.take(at) * (child.values - law.knots.take(at))
     return ends
 
@@ -105,27 +106,38 @@ def _allowance(family: _Family, law: Node, solution: Solution) -> float:
 
 def _calibrate(family: _Family, law: Node, solution: Solution) -> Node:
     """Move the cuts between values so that the fitted laws average out to the column's marginal law."""
-    from scipy.special import log_ndtr
-
-    inner = abs(law.scores) < 100
-    normal, cuts = family.child.scale.scores[inner], law.scores[inner]
     every = slice(None, None, len(family.weights) // 2000 + 1 if family.cells is None else 1)
-    location, log_scale = solution.coefficients.astype(np.float32) @ family.design[:, every]
-    grid, weights = np.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1]), family.weights[every]
-    odds = grid.astype(np.float32)[:, None] - location
-    odds *= np.exp(-_clipped(log_scale, *LOG_SCALES))
-    np.exp(_clipped(odds, -40, 40), out=odds)
-    above, weights = 1 / (1 + odds), weights.astype(np.float32)
-    logits = np.log((odds * above) @ weights, dtype=float) - np.log(above @ weights) + 1e-3 * grid
-    scores = law.scores.copy()
-    scores[inner] = cuts = interpolate(log_ndtr(normal) - log_ndtr(-normal), logits, grid)
-    sound = (scores[1:] - scores[:-1]).min() > 1e-9 and abs(cuts).max() < 99
+    outputs, scores = solution.coefficients @ family.design[:, every], law.scores.copy()
+    sound = _move_cuts(scores, family.child.scale.scores, outputs, family.weights[every].copy())
     return law._replace(scores=scores) if sound else law
 
 
-def _clipped(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """In place. On small arrays `np.clip` spends most of its time on its arguments."""
-    return np.minimum(np.maximum(values, low, out=values), high, out=values)
+@compiled
+def _move_cuts(scores: np.ndarray, normal: np.ndarray, outputs: np.ndarray, weights: np.ndarray) -> bool:
+    """In place, until the mass below each is that below its `normal` score. Says if they still ascend."""
+    first, last = int(scores[0] < -100), len(scores) - int(scores[-1] > 100)
+    count = last - first
+    work = np.empty((3, count + 2), np.float64)
+    grid, logits, above = work[0], work[1], work[2]
+    for i in range(count + 2):
+        grid[i] = scores[min(max(first + i - 1, first), last - 1)] - (i == 0) + (i > count)
+        logits[i] = above[i] = 0
+    for r in range(len(weights)):
+        rate = math.exp(-min(max(outputs[1, r], _LOWEST), _HIGHEST))
+        for i in range(count + 2):
+            odds = math.exp(min(max((grid[i] - outputs[0, r]) * rate, -60.0), 60.0))
+            above[i] += weights[r] / (1 + odds)
+            logits[i] += weights[r] / (1 + odds) * odds
+    for i in range(count + 2):
+        logits[i] = math.log(logits[i] / above[i]) + 1e-3 * grid[i]
+    i, sound = 0, True
+    for k in range(first, last):
+        wanted = math.log(math.erfc(-normal[k] / 2**0.5) / math.erfc(normal[k] / 2**0.5))
+        while i < count and logits[i + 1] <= wanted:
+            i += 1
+        scores[k] = grid[i] + (wanted - logits[i]) * (grid[i + 1] - grid[i]) / (logits[i + 1] - logits[i])
+        sound = sound and abs(scores[k]) < 99 and (k == 0 or scores[k] - scores[k - 1] > 1e-9)
+    return sound
 
 
 def _marginal(column: EncodedColumn) -> Node:
@@ -152,7 +164,7 @@ def _node(family: _Family, law: Node, solution: Solution) -> Node:
         chances = np.exp(outputs - outputs.max(0))
     else:
         cuts = np.concatenate([law.scores, [FAR]])[:, None] - outputs[0]
-        below = np.tanh(cuts / (2 * np.exp(_clipped(outputs[1], *LOG_SCALES))))
+        below = np.tanh(cuts / (2 * np.exp(np.minimum(np.maximum(outputs[1], _LOWEST), _HIGHEST))))
         chances = below[1:] - below[:-1]
     table = (chances / chances.sum(0)).T.copy()
     _smooth_counts(table, family.cells, family.weights)

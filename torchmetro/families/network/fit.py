@@ -21,6 +21,7 @@ _STRONGER = ((1.2, 2.5), (2.0, 6.0), (4.0, 12.0))
 _WORTH_WIDENING = 0.01
 _LARGE_TABLE = 200_000  # entries
 _ENOUGH_ROWS, _ENOUGH_COLUMNS = 150, 100  # held out, and fitted, in further folds
+_MOST_JUDGES = 1_000  # about this many columns choose the settings for a wider table
 
 
 class _Settings(NamedTuple):
@@ -60,9 +61,19 @@ class _Fold:
         self.grower = Grower(self.columns, problem.max_cells)
         self.grow = cache(self.grower.grow)
         self._scores: dict[tuple[tuple[tuple[int, ...], ...], float], np.ndarray] = {}
+        p = len(self.columns)
+        self._judges = np.random.default_rng(0).permutation(p) < (_MOST_JUDGES if p > 2 * _MOST_JUDGES else p)
 
-    def scores(self, settings: _Settings) -> np.ndarray:
-        parents = tuple((self._given or self.grow(settings.width).pruned(settings.threshold)).parents)
+    def merits(self, settings: _Settings) -> np.ndarray:
+        """Estimates of the `scores`, up to a constant for each row."""
+        return self.scores(settings, self._judges) / self._judges.mean()
+
+    def scores(self, settings: _Settings, children: np.ndarray | None = None) -> np.ndarray:
+        """Held-out log-likelihoods, if only the columns in the mask `children` have parents."""
+        structure = self._given or self.grow(settings.width).pruned(settings.threshold)
+        parents = tuple(
+            one if children is None or children[j] else () for j, one in enumerate(structure.parents)
+        )
         if (key := (parents, settings.penalty)) not in self._scores:
             nodes = _nodes(self.columns, parents, settings.penalty)
             factors = network_factors(nodes, self._problem.supports)
@@ -80,7 +91,7 @@ def fit_network(
     folds, held = [_Fold(problem, train, held_out, given)], len(held_out)
 
     def scores(settings: _Settings) -> np.ndarray:
-        return np.concatenate([fold.scores(settings) for fold in folds])
+        return np.concatenate([fold.merits(settings) for fold in folds])
 
     chosen = _Settings(0)
     if held_out is not train:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ...data.compiled import compiled
+from ...data.compiled import compiled, inlined
 
 RANK, CHANCE, LOG_SIZE, ENTROPY, RARE, PER_BIT = range(6)
 _RIDGE = 1e-4
@@ -23,24 +23,42 @@ def grow(
     starts: np.ndarray,  # with `candidates`, the columns that are offered each column's bag
     candidates: np.ndarray,
     log_cells: float,
-    gains: np.ndarray,  # (p,) of each waiting column's best offer, and -1 once it is placed; updated
+    n: float,
+    gains: np.ndarray,  # (p,) of each waiting column's best offer, and -inf once it is placed; updated
     cliques: np.ndarray,  # (p, width) those offers, padded with -1; updated
+    merits: np.ndarray,  # like `cliques`: receives the threshold at which each parent goes
     order: np.ndarray,  # receives the next columns to be placed
-) -> None:
-    """Place the column with the best offer, and offer each of its candidates what it has room for."""
+) -> float:
+    """Place the column with the best offer, and offer each of its candidates what it has room for.
+
+    Returns the nats that the parents of those placed earn.
+    """
     p, width = cliques.shape
     whole, bag = np.empty(width + 1, np.int64), np.empty(width + 1, np.int64)
     children, offered = np.empty(p, np.int64), np.empty(p, np.int64)
+    worth = 0.0
     for turn in range(len(order)):
         placed = 0
         for j in range(p):
             if gains[j] > gains[placed]:
                 placed = j
-        order[turn], gains[placed], size = placed, -1, 0
+        order[turn], gains[placed], size = placed, -math.inf, 0
         while size < width and cliques[placed, size] >= 0:
-            whole[size] = cliques[placed, size]
+            whole[size] = bag[size] = cliques[placed, size]
             size += 1
-        whole[size] = placed
+        whole[size] = children[0] = placed
+        # Drop its weakest parent until none is left.
+        level = -math.inf
+        for m in range(size, 0, -1):
+            table = _gains(functions, gram, traits, bag[:m], children[:1], gains)
+            weakest, least, earned = 0, math.inf, 0.0
+            for i in range(m):
+                nats = n * (table[m, 0] - table[i, 0])
+                surplus = nats / math.sqrt(max(traits[bag[i], RANK] * traits[placed, RANK], 1.0))
+                if surplus < least:
+                    weakest, least, earned = i, surplus, nats
+            level, worth = max(level, least), worth + max(earned, 0.0)
+            merits[placed, _slot(whole, bag[weakest])], bag[weakest] = level, bag[m - 1]
         first, last = starts[placed], starts[placed + 1]
         # A bit for each member of the whole bag that is still on offer to a child.
         for k in range(first, last):
@@ -73,48 +91,21 @@ def grow(
                 if table[worst, c] <= gains[child] or (worst < m and m == 1):
                     continue
                 if excess > 0:
-                    for i in range(size + 1):
-                        if whole[i] == bag[worst]:
-                            offered[child] = mask - (1 << i)
+                    offered[child] = mask - (1 << _slot(whole, bag[worst]))
                     continue
                 gains[child] = table[worst, c]
                 for i in range(width):
                     member = i + (i >= worst)
                     cliques[child, i] = bag[member] if member < m else -1
-
-
-@compiled
-def rank(
-    functions: np.ndarray,
-    gram: np.ndarray,
-    traits: np.ndarray,
-    n: float,
-    cliques: np.ndarray,
-    merits: np.ndarray,  # like `cliques`: receives the threshold at which each parent goes
-) -> float:
-    """Drop each column's weakest parent until none is left. Returns the nats that parents earn."""
-    p, width = cliques.shape
-    bag, slots, children = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(1, np.int64)
-    floors, worth = np.empty(p, np.float64), 0.0
-    for child in range(p):
-        children[0], floors[child], level, size = child, -math.inf, -math.inf, 0
-        for slot in range(width):
-            if cliques[child, slot] >= 0:
-                bag[size], slots[size] = cliques[child, slot], slot
-                size += 1
-        for m in range(size, 0, -1):
-            table = _gains(functions, gram, traits, bag[:m], children, floors)
-            weakest, least, earned = 0, math.inf, 0.0
-            for i in range(m):
-                nats = n * (table[m, 0] - table[i, 0])
-                surplus = nats / math.sqrt(max(traits[bag[i], RANK] * traits[child, RANK], 1.0))
-                if surplus < least:
-                    weakest, least, earned = i, surplus, nats
-            level, worth = max(level, least), worth + max(earned, 0.0)
-            merits[child, slots[weakest]] = level
-            for i in range(weakest, m - 1):
-                bag[i], slots[i] = bag[i + 1], slots[i + 1]
     return worth
+
+
+@inlined
+def _slot(bag: np.ndarray, member: int) -> int:
+    slot = 0
+    while bag[slot] != member:
+        slot += 1
+    return slot
 
 
 @compiled

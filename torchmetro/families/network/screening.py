@@ -7,7 +7,7 @@ import numpy as np
 
 from ...data.progress import advance
 
-_FEWEST, _MOST_PAIRS = 64, 2**17  # candidates of a column; a narrow table can afford every pair
+_FEWEST, _MOST_PAIRS = 96, 2**19  # candidates of a column; a narrow table can afford every pair
 _TILE, _MOST_ROWS = 512, 2_048
 
 
@@ -19,7 +19,7 @@ class Candidates(NamedTuple):
 
 
 def screen(functions: np.ndarray, gram: np.ndarray) -> Candidates:
-    """Each column's most correlated others, by the (p, d, rows) `summaries` or, unless empty, their `gram`."""
+    """Each column's most correlated others, by the (p, d, rows) `summaries`, or their `gram` if any."""
     p, d, n = functions.shape
     if (count := max(_FEWEST, _MOST_PAIRS // p)) >= p:
         return Candidates(np.arange(p + 1) * p, np.tile(np.arange(p), p))

@@ -63,13 +63,15 @@ class Grower:
 
     def grow(self, width: int, *, triangulate: bool = True) -> Growth:
         """The greedy k-tree, unless the triangulation fits and scores better."""
-        greedy = self._greedy(width)
+        greedy = self._place(np.full((self._p, width), -1), self.candidates)
         if not (triangulate and width > 1 and (whole := self.triangulation) and whole.width <= width):
             return greedy
         return max(greedy, self.along(whole), key=lambda growth: growth.worth)
 
     def along(self, elimination: Elimination) -> Growth:
-        return self._ranked(elimination.order[::-1].tolist(), elimination.later)._replace(triangulated=True)
+        nobody = Candidates(np.zeros(self._p + 1, np.int64), np.empty(0, np.int64))
+        growth = self._place(elimination.later.astype(np.int64, order="C"), nobody)
+        return growth._replace(order=elimination.order[::-1].tolist(), triangulated=True)
 
     @cached_property
     def triangulation(self) -> Elimination | None:
@@ -101,19 +103,15 @@ class Grower:
         log_cells = self._log_sizes + (self._log_sizes[whole.later] * (whole.later >= 0)).sum(1)
         return whole if log_cells.max() <= self._log_cells else None
 
-    def _greedy(self, width: int) -> Growth:
+    def _place(self, cliques: np.ndarray, candidates: Candidates) -> Growth:
+        """Place every column, with these `cliques` as their first offers."""
         from .growth import grow
 
-        waiting, cliques = (self._ranks > 0) & (width > 0), np.full((self._p, width), -1)
-        order, gains = np.argsort(waiting, kind="stable"), waiting - 1.0
+        waiting = (self._ranks > 0) & (cliques.shape[1] > 0)
+        order, gains = np.argsort(waiting, kind="stable"), np.where(waiting, 0, -np.inf)
+        merits, worth = np.full(cliques.shape, -np.inf), 0.0
         for start in range(self._p - waiting.sum(), self._p, _BATCH):
             batch = order[start : start + _BATCH]
-            grow(*self._table, *self.candidates, self._log_cells, gains, cliques, batch)
+            worth += grow(*self._table, *candidates, self._log_cells, self._n, gains, cliques, merits, batch)
             advance(len(batch) / self._p)
-        return self._ranked(order.tolist(), cliques)
-
-    def _ranked(self, order: list[int], cliques: np.ndarray) -> Growth:
-        from .growth import rank
-
-        merits = np.full(cliques.shape, -np.inf)
-        return Growth(order, cliques, merits, rank(*self._table, self._n, cliques.astype(np.int64), merits))
+        return Growth(order.tolist(), cliques, merits, worth)
