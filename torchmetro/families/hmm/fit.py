@@ -53,21 +53,21 @@ def fit_hidden_markov(problem: FitProblem, train: np.ndarray, held_out: np.ndarr
     if scores.mean() * (1 - _UNFINISHED) > problem.to_beat:
         if quick:
             chosen.stochastic_em(codes, 2 * _QUICK_UPDATES, rng)
-        _polish(chosen, codes)
+        _polish(chosen, codes, _POLISH_CELLS)
         scores = chosen.log_likelihoods(held_out_codes).numpy()
 
     def refit(rows: np.ndarray) -> HiddenMarkov:
         run = copy.copy(chosen)
-        _polish(run, _codes(alphabet, rows))
+        _polish(run, _codes(alphabet, rows), _POLISH_CELLS // 2)  # it starts near an optimum
         return HiddenMarkov(*run.parameters, values=alphabet)
 
     return Trial(scores, f"{chosen.states} states", refit)
 
 
-def _polish(run: BaumWelch, codes: Tensor) -> None:
+def _polish(run: BaumWelch, codes: Tensor, cells: int) -> None:
     """Over-relaxed EM. A long step speeds up what is slow to settle, and a plain one mends its overshoot."""
     score = run.step(codes)
-    for _ in range(min((_POLISH_CELLS // (codes.numel() * run.states) + 2) // 5, 20)):
+    for _ in range(min((cells // (codes.numel() * run.states) + 2) // 5, 20)):
         score, previous = run.step(codes, _RELAXATION), score
         run.step(codes)
         if score - previous <= _SETTLED * abs(score):

@@ -11,7 +11,7 @@ from ...data.noise import generator
 from ...models.base import Model
 from ..fitter import FitProblem, MStep, Trial, clearly_above, log_likelihoods, row_blocks
 from ..gaussian.fit import gaussian_m_step, is_dense
-from ..network.fit import weighted_network
+from ..network.fit import weighted_network, widest_network
 from .model import Mixture
 from .surrogates import Clustering, GaussianSurrogate, Surrogate
 from .trees import TreeSurrogate
@@ -102,7 +102,7 @@ def _of_networks(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -
     if shortfall > 0:
         return None
 
-    limit = _WIDTHS[-1] if problem.max_width is None else problem.max_width
+    limit = widest_network(problem)
     first, *wider = sorted({min(width, limit) for width in _WIDTHS})
     chosen, gain = fit_at(first, clustering.responsibilities, 1 if quick else 3), math.inf
     responsibilities = _e_step(chosen.model, train)

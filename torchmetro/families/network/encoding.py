@@ -17,6 +17,10 @@ _BLOCK = 2**19  # entries that are handled at once
 _MOST_FUNCTIONS = 1_024  # of other columns, by which to choose a column's contrasts
 
 
+def lattice_size(support: Support) -> int:
+    return int(support.size) if isinstance(support, Finite) else _LATTICE
+
+
 class EncodedColumn:
     """One column of some weighted rows. `pieces` gives each row's knot, and `counts` each knot's weight."""
 
@@ -33,7 +37,7 @@ class EncodedColumn:
         self.kind, self.support, self.values, self.weights = kind, support, values, weights
         self.scale, self.knots, self.pieces, self.counts = scale, scale.knots, pieces, counts
         self.finite = isinstance(support, Finite)
-        self.size = len(self.knots) if self.finite else _LATTICE
+        self.size = lattice_size(support)
         self.unordered = kind == "categorical" or self.size <= _MOST_UNORDERED
 
     @cached_property

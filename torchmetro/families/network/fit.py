@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fitter import FitProblem, Trial, clearly_above, row_blocks
-from .encoding import EncodedColumn, encode
+from .encoding import EncodedColumn, encode, lattice_size
 from .factors import network_factors
 from .model import Network
 from .node import Node
@@ -122,8 +122,8 @@ def fit_network(
     return Trial(folds[0].scores(chosen), f"{shape}, penalty {chosen.penalty:g}", refit)
 
 
-def _widest(problem: FitProblem, columns: list[EncodedColumn]) -> int:
-    sizes = sorted(column.size for column in columns if column.size > 1)
+def widest_network(problem: FitProblem) -> int:
+    sizes = sorted(size for support in problem.supports if (size := lattice_size(support)) > 1)
     widest = int((np.log(sizes).cumsum() <= math.log(problem.max_cells) + 1e-9).sum()) - 1
     return max(0, widest if problem.max_width is None else min(widest, problem.max_width))
 
@@ -134,7 +134,7 @@ def _choose_width(scores: Callable[[int], np.ndarray], problem: FitProblem, fold
     def gains(wide: int, narrow: int) -> bool:
         return clearly_above(scores(wide), scores(narrow))
 
-    widest, p = _widest(problem, fold.columns), len(fold.columns)
+    widest, p = widest_network(problem), len(fold.columns)
     entries = p * len(fold.columns[0].values)
     thrifty = problem.max_width is None and entries > _LARGE_TABLE
     strides, costly = ((1, 5, 8), 5) if thrifty else ((1, 4, 8), 8)
