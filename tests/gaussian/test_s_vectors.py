@@ -205,3 +205,10 @@ def test_kinds_of_input():
 def test_bad_input(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tm.s_vector(**arguments)
+
+
+def test_a_large_dense_problem_meets_the_conditions_for_maximum_entropy():
+    """So many columns take conjugate gradients, and so many weak links the bolder start."""
+    correlation = 0.5 * random_correlation(310, 40) + 0.5 * np.eye(310)
+    s = tm.s_vector(correlation, "maxent")
+    np.testing.assert_allclose(s * np.linalg.inv(2 * correlation - np.diag(s)).diagonal(), 1, rtol=1e-5)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.progress import advance
 from ...models.base import Model
 from ..fitter import FitProblem, MStep, Trial
 from .model import Gaussian
@@ -39,6 +40,7 @@ class _Spectrum:
         else:
             _, roots, self.directions = np.linalg.svd(standard, full_matrices=False)
             self.variances = roots**2
+        advance(1)
 
     def shrunk(self, how: _Shrinkage) -> tuple[np.ndarray, float]:
         """The variance along each of `directions`, and along any that is orthogonal to them all."""

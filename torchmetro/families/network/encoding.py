@@ -106,7 +106,8 @@ def encode(problem: FitProblem, rows: np.ndarray, weights: np.ndarray | None = N
             knots, values = np.array(states(support)), rows.take(block, 1).T
             pieces = _codes(knots, values)
             counts = np.array([np.bincount(one, weights, len(knots)) for one in pieces])
-            for j, *parts in zip(block, finite_scales(knots, counts), pieces, counts, strict=True):
+            for i, (j, scale) in enumerate(zip(block, finite_scales(knots, counts), strict=True)):
+                parts = scale, pieces[i], counts[i]
                 columns[j] = EncodedColumn(problem.kinds[j], support, rows[:, j], weights, *parts)
             continue
         for j in block:

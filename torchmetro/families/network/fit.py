@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _STRONGER = ((1.2, 2.5), (2.0, 6.0), (4.0, 12.0))
 _WORTH_WIDENING = 0.01
 _LARGE_TABLE = 200_000  # entries
 _ENOUGH_ROWS, _ENOUGH_COLUMNS = 150, 100  # held out, and fitted, in further folds
-_MOST_JUDGES = 1_000  # about this many columns choose the settings for a wider table
+_JUDGES, _JUDGED_WIDTH = 500, 5  # twice as many columns choose the settings for a much wider table
 
 
 class _Settings(NamedTuple):
@@ -60,26 +60,31 @@ class _Fold:
         self.columns = encode(problem, train)
         self.grower = Grower(self.columns, problem.max_cells)
         self.grow = cache(self.grower.grow)
-        self._scores: dict[tuple[tuple[tuple[int, ...], ...], float], np.ndarray] = {}
-        p = len(self.columns)
-        self._judges = np.random.default_rng(0).permutation(p) < (_MOST_JUDGES if p > 2 * _MOST_JUDGES else p)
+        self._scores: dict[tuple[tuple[tuple[int, ...], ...], float, bool], np.ndarray] = {}
 
-    def merits(self, settings: _Settings) -> np.ndarray:
-        """Estimates of the `scores`, up to a constant for each row."""
-        return self.scores(settings, self._judges) / self._judges.mean()
+    @cached_property
+    def _votes(self) -> np.ndarray:
+        """The columns that each stands for. The most dependent all count, as a sample may miss a few."""
+        p, votes = len(self.columns), np.zeros(len(self.columns))
+        merits = self.grow(min(_JUDGED_WIDTH, widest_network(self._problem))).merits
+        ranking = np.argsort(-merits.clip(0).sum(1), kind="stable")
+        votes[ranking[:_JUDGES]] = 1
+        votes[ranking[np.linspace(_JUDGES, p - 1, _JUDGES).astype(int)]] = p / _JUDGES - 1
+        return votes
 
-    def scores(self, settings: _Settings, children: np.ndarray | None = None) -> np.ndarray:
-        """Held-out log-likelihoods, if only the columns in the mask `children` have parents."""
+    def scores(self, settings: _Settings, *, rough: bool = False) -> np.ndarray:
+        """Held-out log-likelihoods. On a wide table, `rough` ones are estimated from some of the columns."""
+        rough = rough and self._given is None and len(self.columns) > 4 * _JUDGES
+        votes = self._votes if rough else np.ones(len(self.columns))
         structure = self._given or self.grow(settings.width).pruned(settings.threshold)
-        parents = tuple(
-            one if children is None or children[j] else () for j, one in enumerate(structure.parents)
-        )
-        if (key := (parents, settings.penalty)) not in self._scores:
-            nodes = _nodes(self.columns, parents, settings.penalty)
-            factors = network_factors(nodes, self._problem.supports)
-            blocks = row_blocks(self._held_out)
+        parents = tuple(some if vote else () for some, vote in zip(structure.parents, votes, strict=True))
+        if (key := (parents, settings.penalty, rough)) not in self._scores:
+            factors = network_factors(_nodes(self.columns, parents, settings.penalty), self._problem.supports)
             self._scores[key] = np.concatenate(
-                [sum(f.terms(x).sum(1).numpy() for f in factors) for x in blocks]
+                [
+                    sum((f.terms(x).numpy() * votes[f.variables[:, -1].numpy()]).sum(1) for f in factors)
+                    for x in row_blocks(self._held_out)
+                ]
             )
         return self._scores[key]
 
@@ -91,7 +96,7 @@ def fit_network(
     folds, held = [_Fold(problem, train, held_out, given)], len(held_out)
 
     def scores(settings: _Settings) -> np.ndarray:
-        return np.concatenate([fold.merits(settings) for fold in folds])
+        return np.concatenate([fold.scores(settings, rough=True) for fold in folds])
 
     chosen = _Settings(0)
     if held_out is not train:
