@@ -11,7 +11,7 @@ from ...data.noise import generator
 from ...models.base import Model
 from ..fitter import FitProblem, MStep, Trial, clearly_above, log_likelihoods, row_blocks
 from ..gaussian.fit import gaussian_m_step, is_dense
-from ..network.fit import weighted_network
+from ..network.fit import weighted_network, widest_network
 from .model import Mixture
 from .surrogates import Clustering, GaussianSurrogate, Surrogate
 from .trees import TreeSurrogate
@@ -38,8 +38,14 @@ def fit_mixture(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) ->
     if fit is None:
         return None
 
+    known: dict[int, np.ndarray] = {}  # responsibilities: the folds of cross-fitting meet the same rows
+
     def refit(rows: np.ndarray) -> Mixture:
-        return _improve(fit.m_steps, rows, _e_step(fit.model, rows), 1 if quick else 10 if dense else 2)
+        keys = [hash(row.tobytes()) for row in rows]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            known.update(zip((keys[i] for i in new), _e_step(fit.model, rows[new]), strict=True))
+        responsibilities = np.array([known[key] for key in keys])
+        return _improve(fit.m_steps, rows, responsibilities, 1 if quick else 10 if dense else 2)
 
     count = len(fit.m_steps)
     return Trial(fit.held_out, f"{count} component{'s' * (count > 1)}, {fit.kind}", refit)
@@ -96,7 +102,7 @@ def _of_networks(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -
     if shortfall > 0:
         return None
 
-    limit = _WIDTHS[-1] if problem.max_width is None else problem.max_width
+    limit = widest_network(problem)
     first, *wider = sorted({min(width, limit) for width in _WIDTHS})
     chosen, gain = fit_at(first, clustering.responsibilities, 1 if quick else 3), math.inf
     responsibilities = _e_step(chosen.model, train)

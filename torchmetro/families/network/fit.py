@@ -1,18 +1,17 @@
 """Fitting a directed network of bounded width, grown on a k-tree."""
 
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ..fitter import FitProblem, Trial, clearly_above
-from .conditionals import fit_conditionals
-from .encoding import EncodedColumn, encode
+from ..fitter import FitProblem, Trial, clearly_above, row_blocks
+from .encoding import EncodedColumn, encode, lattice_size
 from .factors import network_factors
 from .model import Network
+from .node import Node
 from .structure import Grower, Structure
 
 # Penalties and thresholds to move through from the usual ones.
@@ -22,6 +21,7 @@ _STRONGER = ((1.2, 2.5), (2.0, 6.0), (4.0, 12.0))
 _WORTH_WIDENING = 0.01
 _LARGE_TABLE = 200_000  # entries
 _ENOUGH_ROWS, _ENOUGH_COLUMNS = 150, 100  # held out, and fitted, in further folds
+_JUDGES, _JUDGED_WIDTH = 500, 5  # twice as many columns choose the settings for a much wider table
 
 
 class _Settings(NamedTuple):
@@ -39,8 +39,14 @@ def weighted_network(
     return _network(columns, growth.pruned(settings.threshold), settings.penalty)
 
 
+def _nodes(columns: list[EncodedColumn], parents: Sequence[tuple[int, ...]], penalty: float) -> list[Node]:
+    from .conditionals import fit_conditionals
+
+    return fit_conditionals(columns, parents, penalty)
+
+
 def _network(columns: list[EncodedColumn], structure: Structure, penalty: float) -> Network:
-    nodes = fit_conditionals(columns, structure.parents, penalty)
+    nodes = _nodes(columns, structure.parents, penalty)
     return Network.of(nodes, structure.order, [column.support for column in columns])
 
 
@@ -54,16 +60,31 @@ class _Fold:
         self.columns = encode(problem, train)
         self.grower = Grower(self.columns, problem.max_cells)
         self.grow = cache(self.grower.grow)
-        self._scores: dict[tuple[tuple[tuple[int, ...], ...], float], np.ndarray] = {}
+        self._scores: dict[tuple[tuple[tuple[int, ...], ...], float, bool], np.ndarray] = {}
 
-    def scores(self, settings: _Settings) -> np.ndarray:
-        parents = tuple((self._given or self.grow(settings.width).pruned(settings.threshold)).parents)
-        if (key := (parents, settings.penalty)) not in self._scores:
-            nodes = fit_conditionals(self.columns, parents, settings.penalty)
-            factors = network_factors(nodes, self._problem.supports)
-            blocks = torch.tensor(self._held_out).split(2**18 // len(nodes) + 1)
+    @cached_property
+    def _votes(self) -> np.ndarray:
+        """The columns that each stands for. The most dependent all count, as a sample may miss a few."""
+        p, votes = len(self.columns), np.zeros(len(self.columns))
+        merits = self.grow(min(_JUDGED_WIDTH, widest_network(self._problem))).merits
+        ranking = np.argsort(-merits.clip(0).sum(1), kind="stable")
+        votes[ranking[:_JUDGES]] = 1
+        votes[ranking[np.linspace(_JUDGES, p - 1, _JUDGES).astype(int)]] = p / _JUDGES - 1
+        return votes
+
+    def scores(self, settings: _Settings, *, rough: bool = False) -> np.ndarray:
+        """Held-out log-likelihoods. On a wide table, `rough` ones are estimated from some of the columns."""
+        rough = rough and self._given is None and len(self.columns) > 4 * _JUDGES
+        votes = self._votes if rough else np.ones(len(self.columns))
+        structure = self._given or self.grow(settings.width).pruned(settings.threshold)
+        parents = tuple(some if vote else () for some, vote in zip(structure.parents, votes, strict=True))
+        if (key := (parents, settings.penalty, rough)) not in self._scores:
+            factors = network_factors(_nodes(self.columns, parents, settings.penalty), self._problem.supports)
             self._scores[key] = np.concatenate(
-                [sum(f.terms(x).sum(1).numpy() for f in factors) for x in blocks]
+                [
+                    sum((f.terms(x).numpy() * votes[f.variables[:, -1].numpy()]).sum(1) for f in factors)
+                    for x in row_blocks(self._held_out)
+                ]
             )
         return self._scores[key]
 
@@ -75,7 +96,7 @@ def fit_network(
     folds, held = [_Fold(problem, train, held_out, given)], len(held_out)
 
     def scores(settings: _Settings) -> np.ndarray:
-        return np.concatenate([fold.scores(settings) for fold in folds])
+        return np.concatenate([fold.scores(settings, rough=True) for fold in folds])
 
     chosen = _Settings(0)
     if held_out is not train:
@@ -91,20 +112,23 @@ def fit_network(
                 break
             chosen = other
 
+    triangulate = given is None and folds[0].grow(chosen.width).triangulated
+    # Screening is the one step that is quadratic in the columns, and its long lists remember next to nothing.
+    candidates = folds[0].grower.candidates
+
     def refit(rows: np.ndarray) -> Network:
         columns = encode(problem, rows)
         if given is not None:
             return _network(columns, given, chosen.penalty)
-        useful = folds[0].grow(chosen.width).triangulated
-        growth = Grower(columns, problem.max_cells).grow(chosen.width, triangulate=useful)
+        growth = Grower(columns, problem.max_cells, candidates).grow(chosen.width, triangulate=triangulate)
         return _network(columns, growth.pruned(chosen.threshold), chosen.penalty)
 
     shape = "the given graph" if given else f"width up to {chosen.width}"
     return Trial(folds[0].scores(chosen), f"{shape}, penalty {chosen.penalty:g}", refit)
 
 
-def _widest(problem: FitProblem, columns: list[EncodedColumn]) -> int:
-    sizes = sorted(column.size for column in columns if column.size > 1)
+def widest_network(problem: FitProblem) -> int:
+    sizes = sorted(size for support in problem.supports if (size := lattice_size(support)) > 1)
     widest = int((np.log(sizes).cumsum() <= math.log(problem.max_cells) + 1e-9).sum()) - 1
     return max(0, widest if problem.max_width is None else min(widest, problem.max_width))
 
@@ -115,7 +139,7 @@ def _choose_width(scores: Callable[[int], np.ndarray], problem: FitProblem, fold
     def gains(wide: int, narrow: int) -> bool:
         return clearly_above(scores(wide), scores(narrow))
 
-    widest, p = _widest(problem, fold.columns), len(fold.columns)
+    widest, p = widest_network(problem), len(fold.columns)
     entries = p * len(fold.columns[0].values)
     thrifty = problem.max_width is None and entries > _LARGE_TABLE
     strides, costly = ((1, 5, 8), 5) if thrifty else ((1, 4, 8), 8)
