@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import networkx as nx
@@ -104,7 +105,7 @@ def test_threads_stages_and_pickling_change_nothing(name, monkeypatch):
     whole = draw(sampler, X, 2)
     monkeypatch.setattr(blocks, "_WORTH_A_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(sweep, "STAGE_NUMBERS", 2**12)
+    monkeypatch.setattr(stages, "_STAGE_NUMBERS", 2**12)
     monkeypatch.setattr(stages, "_STAGE_CELLS", 64)
     assert torch.equal(draw(pickle.loads(pickle.dumps(sampler)), X, 2), whole)
 
@@ -164,6 +165,16 @@ POTENTIALS = {
     "changes a view": (changes_a_view, True),
     "broadcasts first": (lambda a, b: -torch.sub(*torch.broadcast_tensors(a, b)).abs(), True),
     "huber": (lambda a, b: -torch.where((r := (a - b).abs()) < 1, r * r / 2, r - 0.5), True),
+    "follows its table's device": (
+        lambda a, b: -(r := a - b).abs() * torch.ones(1).to(r.device, r.dtype),
+        True,
+    ),
+    "is complex": (lambda a, b: -(a + 1j * b).abs(), False),
+    "scales by a complex number": (lambda a, b: -((a - b) * (1 + 1j)).abs(), False),
+    "chooses between masks": (
+        lambda a, b: -(a * 0 + 1) * (torch.where(a < b, a > 0, b > 0) + (a > -0.5)),
+        False,
+    ),
     "catches errors": (catches_errors, False),
     "reads on the host": (lambda a, b: torch.from_numpy(-np.abs((a - b).detach().numpy())), False),
     "stacks": (lambda a, b: -torch.stack([a - b, a + 2 * b], -1).square().sum(-1), False),
@@ -181,6 +192,29 @@ def test_a_potential_is_interpreted_or_left_to_torch(name):
     assert_twins(sampler, sampler.model.sample(60, seed=0, dtype=torch.float64))
     (placed,) = sampler._engine._placed.values()
     assert (0 not in placed.fused._eager) == interpreted
+
+
+def test_a_tie_between_whole_numbers_falls_as_it_does_in_torch():
+    model = chain_of(lambda a, b: torch.where((a - b).abs() ** 1.5 < 8, a**2, -math.inf), tm.Integers(0, 40))
+    model.simulate = lambda n, rng: torch.randint(20, 23, (n, 3), generator=rng).double()
+    assert_twins(tm.Metro(model), model.sample(300, seed=0, dtype=torch.float64))
+
+
+def test_all_potentials_that_need_torch_are_found_in_one_pass(monkeypatch):
+    model = tm.GaussianChain([0.5] * 9)
+    waves = [tm.Factor([[j, j + 1]], lambda a, b: (a - b).cos()) for j in range(9)]
+    wavy, passes, one_pass = tm.FactorGraph(10, [*model.factorise(), *waves]), [], sweep.FusedSweep._pass
+    wavy.simulate = model.simulate
+    monkeypatch.setattr(sweep.FusedSweep, "_pass", lambda *args: passes.append(1) or one_pass(*args))
+    assert_twins(tm.Metro(wavy), model.sample(40, seed=0, dtype=torch.float64))
+    assert len(passes) == 2
+
+
+def test_threads_that_sample_at_once_leave_torch_as_it_was():
+    sampler, X = case("t chain")
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(lambda _: draw(sampler, X), range(60))
+    assert all(map(first.equal, others)) and not torch.utils._python_dispatch.is_in_torch_dispatch_mode()
 
 
 @pytest.mark.parametrize("support", [tm.Real(), tm.Integers(-2, 2)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from torch import Tensor
 from ..data.blocks import even_blocks
 from ..data.noise import Draws, Noise
 from ..data.tables import describe_column
-from ..models.engine import Rows, can_fuse
+from ..models.engine import Rows, can_fuse, unfused
 from ..proposals.base import Kernel
 from ..proposals.scip import RedrawKernel
 from .algebra import REACH, Algebra, Logarithms, Weights
@@ -53,10 +54,10 @@ class _Placed:
     compiler: Compiler = field(default_factory=Compiler)
     fused: FusedSweep | None = None
 
-    def fused_sweep(self, plan: FusedPlan, dtype: torch.dtype) -> FusedSweep:
+    def fused_sweep(self, plan: FusedPlan) -> FusedSweep:
         from .fused.sweep import FusedSweep
 
-        self.fused = self.fused or FusedSweep(plan, self.kernels, self.terms, dtype)
+        self.fused = self.fused or FusedSweep(plan, self.kernels, self.terms)
         return self.fused
 
 
@@ -113,8 +114,8 @@ class SweepEngine:
             return None
         from .fused.stages import FusedPlan
 
-        plan = FusedPlan(self.plan, self.kernels, self.copies)
-        return plan if plan.fits(self.budget) else None
+        plan = FusedPlan(self.plan, self.kernels, self.copies, self.budget)
+        return plan if plan.fits() else None
 
     def _fused(self, x: Tensor) -> FusedPlan | None:
         return self._fused_plan if can_fuse(x) else None
@@ -148,9 +149,12 @@ class SweepEngine:
         if knockoffs.is_meta or root_sums.sum().isfinite():
             return knockoffs
         failed = (~root_sums.isfinite()).nonzero()[:, 0]
-        if linear and len(failed):
-            knockoffs[:, failed], root_sums = self._sweep(rows.take(failed), Logarithms)
-            failed = failed[~root_sums.isfinite()]
+        # What is NaN is for torch's own functions to say.
+        for needed, path in ((linear, nullcontext), (self._fused(rows.x), unfused)):
+            if needed and len(failed):
+                with path():
+                    knockoffs[:, failed], root_sums = self._sweep(rows.take(failed), Logarithms)
+                failed = failed[~root_sums.isfinite()]
         if len(failed):
             raise self._explain(rows.take(failed[:1]))
         return knockoffs
@@ -161,7 +165,9 @@ class SweepEngine:
 
         x, noise, still = rows
         replicas, p, fused = self.tree.replicas, x.shape[1], None if watch else self._fused(x)
-        slots, unit = None, fused.lanes if fused else None if self.compiled else 1
+        slots, unit = None, fused.lanes if fused else 1
+        if self.compiled and not fused:
+            unit = 0
         if replicas > 1 or not unit or len(x) % unit:
             sources, slots = group_by_pattern(_patterns(noise, replicas), replicas, unit)
             noise, slots = noise.take(sources), slots.to(x.device, non_blocking=True)
@@ -172,9 +178,7 @@ class SweepEngine:
         placed, draws = self._place(x.device, x.dtype), Draws(noise, p, replicas, x.dtype)
         if fused:
             weights = self._weights_dtype(x) if algebra is Weights else None
-            knockoffs, root_sums = placed.fused_sweep(fused, x.dtype).run(
-                columns, draws, still, self.copies, weights
-            )
+            knockoffs, root_sums = placed.fused_sweep(fused).run(columns, draws, still, self.copies, weights)
         else:
             sweep = Sweep(placed.kernels, algebra, columns, draws, placed.compiler)
             sweep.watch, sweep.still = watch, still
@@ -268,10 +272,10 @@ def _patterns(noise: Noise, replicas: int) -> Tensor:
     return (noise.positions + (runs.row_keys() >> 32)) % replicas
 
 
-def group_by_pattern(pattern: Tensor, replicas: int, unit: int | None) -> tuple[Tensor, Tensor]:
+def group_by_pattern(pattern: Tensor, replicas: int, unit: int) -> tuple[Tensor, Tensor]:
     """Which row fills each of the (replicas * rows) slots, row 0 padding spare ones, and each row's slot.
 
-    The rows are a multiple of `unit`, or with None one of few numbers, since compiled code serves only one.
+    The rows are a multiple of `unit`, or with 0 one of few numbers, since compiled code serves only one.
     """
     counts = torch.bincount(pattern, minlength=replicas)
     rows = int(counts.max())

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...gaussian.dense import inverse_factor
 from ...gaussian.matrices import standardise
 from ...models.base import Model
 from ...models.engine import Engine, EngineRequest
@@ -59,7 +60,7 @@ class Gaussian(Model):
         supports = [reals if spread else Finite([centre]) for centre, spread in zip(mean, sd, strict=True)]
         super().__init__(len(mean), supports)
         self.dimension = int(sd.count_nonzero())
-        whitening = torch.linalg.solve_triangular(root, torch.eye(self.p, dtype=sd.dtype), upper=False)
+        whitening = torch.from_numpy(inverse_factor(root.numpy()))
         self.register_buffer("mean", mean)
         self.register_buffer("_matrix", covariance)
         self.register_buffer("sd", sd, persistent=False)

@@ -17,7 +17,7 @@ from .node import LOG_SCALES, Node, pieces
 
 
 def network_factors(nodes: Sequence[Node], supports: Sequence[Support]) -> list[Factor]:
-    coded = [node.knots[0] == 0 and (np.diff(node.knots) == 1).all() for node in nodes]
+    coded = [node.knots.tolist() == list(range(len(node.knots))) for node in nodes]
     families: dict[tuple[str, int, int], list[int]] = {}
     for j, node in enumerate(nodes):
         variant = all(coded[v] for v in (*node.parents, j)) if node.law == "table" else node.outputs
@@ -105,7 +105,7 @@ class _Regression(nn.Module):
                 c.coefficients[s : s + len(k)] for c, s, k in zip(children, starts, knots, strict=True)
             ]
             slopes = [
-                np.diff(e, axis=0, append=e[-1:]) / np.append(np.diff(k), 1)[:, None]
+                np.concatenate([(e[1:] - e[:-1]) / (k[1:] - k[:-1])[:, None], 0 * e[:1]])
                 for e, k in zip(effects, knots, strict=True)
             ]
             self.parents.append(Knots(knots, effect=effects, slope=slopes))
@@ -130,7 +130,7 @@ class _Softmax(_Regression):
         *parents, x, clique = arguments
         logs = self._outputs(parents, clique, x.dtype).log_softmax(-1)
         code = (self.child(x, clique) - self.child.first[clique]).unsqueeze(-1)
-        shape = torch.broadcast_shapes(logs.shape[:-1], x.shape)
+        shape = np.broadcast_shapes(logs.shape[:-1], x.shape)  # torch's would import SymPy
         return logs.expand(*shape, -1).gather(-1, code.expand(*shape, 1)).squeeze(-1)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,10 @@ class Network(FactorGraph):
     def __init__(
         self, support: Sequence[Support], order: Any, laws: Sequence[str], sizes: Any, **arrays: Any
     ) -> None:
-        ends = np.asarray(sizes).cumsum(0).T
-        fields = [np.split(np.asarray(arrays[name]), ends[i, :-1]) for i, name in enumerate(_ARRAYS)]
+        fields = []
+        for name, ends in zip(_ARRAYS, np.asarray(sizes).cumsum(0).T.tolist(), strict=True):
+            joined = np.asarray(arrays[name])
+            fields.append([joined[start:stop] for start, stop in pairwise([0, *ends[:-1], len(joined)])])
         nodes = []
         for law, parents, knots, coefficients, scores, shape in zip(laws, *fields, strict=True):
             node = Node(law, tuple(parents.tolist()), knots, coefficients, scores, shape)
@@ -74,7 +77,7 @@ class Network(FactorGraph):
 
 def _pack(nodes: Sequence[Node], order: Sequence[int], support: Sequence[Support]) -> dict[str, Any]:
     arguments: dict[str, Any] = {"support": list(support), "laws": [node.law for node in nodes]}
-    fields = [[np.ravel(getattr(node, name)) for node in nodes] for name in _ARRAYS]
+    fields = [[np.asarray(getattr(node, name)).ravel() for node in nodes] for name in _ARRAYS]
     for name, parts in zip(_ARRAYS, fields, strict=True):
         joined = np.concatenate(parts).astype(np.int64 if name == "parents" else np.float64, copy=False)
         arguments[name] = torch.from_numpy(joined)

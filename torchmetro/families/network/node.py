@@ -53,11 +53,11 @@ class Pieces(NamedTuple):
 
 def pieces(node: Node, support: Support) -> Pieces:
     lower, zero = node.scores, np.zeros(len(node.knots))
-    upper = np.append(lower[1:], FAR)
+    upper = np.concatenate([lower[1:], [FAR]])
     if isinstance(support, Finite):
         return Pieces(lower, upper, zero, upper - lower, zero)
-    slope = np.diff(lower) / np.diff(node.knots)
-    slope = np.append(slope, slope[-1])
+    slope = (lower[1:] - lower[:-1]) / (node.knots[1:] - node.knots[:-1])
+    slope = np.concatenate([slope, slope[-1:]])
     if isinstance(support, Integers):
         return Pieces(lower, lower + slope, slope, slope, zero)
     if node.law == "student":

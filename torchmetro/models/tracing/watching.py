@@ -1,13 +1,16 @@
 """Watching the operations that a function runs."""
 
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+
+_TURN = threading.RLock()
 
 
 class Watcher(TorchDispatchMode):
@@ -16,9 +19,12 @@ class Watcher(TorchDispatchMode):
         return False  # or the first trace would spend a second importing the compiler
 
 
-def uncompiled() -> AbstractContextManager[Any]:
-    """In this context a function made by `torch.compile` runs its operations one by one."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """For a `Watcher`: within it a function made by `torch.compile` runs its operations one by one."""
+    # Both this and a watcher save and restore settings of the whole process, so threads take turns.
+    with _TURN, torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext():
+        yield
 
 
 def storage_of(tensor: Tensor) -> torch.UntypedStorage:

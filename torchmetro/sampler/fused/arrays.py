@@ -112,7 +112,6 @@ def move(
     members: np.ndarray,
     places: np.ndarray,
     points: np.ndarray,
-    ranks: np.ndarray,
     states: np.ndarray,
     pool: np.ndarray,
     knockoffs: np.ndarray,

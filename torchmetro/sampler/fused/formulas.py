@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...data.devices import HOST
 from ...models.tracing.watching import Watcher, tensors_in, uncompiled
 from .interpreter import Op
 
@@ -115,6 +116,9 @@ _RULES: dict[str, Callable[..., Formula]] = {
     "softplus": _softplus,
     "logaddexp": _logaddexp,
 }
+# These round just as torch does. Only their results may be compared, since whole numbers often tie.
+_EXACT = {*_TESTS, "add", "sub", "rsub", "mul", "div", "neg", "square", "sqrt", "abs", "sign", "where"}
+_EXACT |= {"minimum", "maximum", "relu", "clamp", "clamp_min", "clamp_max"}
 _VIEWS = {"detach", "alias", "expand", "contiguous"}  # when they keep the shape
 
 
@@ -125,59 +129,74 @@ def _name(func: Any) -> tuple[str, bool]:
     return name.removesuffix("_"), name.endswith("_")
 
 
-class _Deferring(Watcher):
-    """A table that was not filled is a meta tensor, so that no code can read it by mistake."""
+class _Unfilled(Tensor):
+    """Stands for a table. It has a shape, a dtype and a device, but no memory that could be read."""
 
-    def __init__(self, like: Tensor, leaf: Callable[[Tensor], Any]) -> None:
+    formula: Formula
+    exact: bool
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        raise RuntimeError("A log-potential kept one of its intermediate results. It must not do so.")
+
+
+class _Deferring(Watcher):
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, leaf: Callable[[Tensor], Any]) -> None:
         super().__init__()
-        self.like, self.leaf, self.failed = like, leaf, False
-        self.tables: dict[int, tuple[Tensor, Formula]] = {}
+        self.shape, self.dtype, self.leaf = shape, dtype, leaf
+        self.begun = self.failed = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         (name, in_place), kwargs = _name(func), kwargs or {}
-        if not self.tables and (in_place or name not in _RULES):
+        if not self.begun and (in_place or name not in _RULES):
             return func(*args, **kwargs)
-        tensors = list(tensors_in([*args, *kwargs.values()]))
-        if not any(one.is_meta for one in tensors) and (in_place or not self._fills(name, tensors)):
+        given = [*args, *kwargs.values()]
+        tables = [one for one in tensors_in(given) if isinstance(one, _Unfilled)]
+        if not tables and (in_place or not self._fills(name, given)):
             return func(*args, **kwargs)
-        failed, self.failed = self.failed, True  # the potential might catch an error, and go on
-        result = self._defer(name, in_place, args, kwargs, tensors)
-        self.failed = failed
-        return result
-
-    def _fills(self, name: str, tensors: list[Tensor]) -> bool:
-        shape = self.like.shape
-        if name not in _RULES or any(one.ndim > len(shape) for one in tensors):
-            return False
-        floats = {one.dtype for one in tensors if one.is_floating_point() and one.ndim}
-        if floats - {self.like.dtype} or not (
-            floats or (any(one.is_meta for one in tensors) and name == "where")
-        ):
-            return False
-        sizes = zip(*((1,) * (len(shape) - one.ndim) + tuple(one.shape) for one in tensors), strict=True)
-        return tuple(map(max, sizes)) == shape
-
-    def _defer(self, name: str, in_place: bool, args: Any, kwargs: Any, tensors: list[Tensor]) -> Tensor:
-        if name in _VIEWS and (name != "expand" or tuple(args[1]) == self.like.shape):
+        failed, self.failed, self.begun = self.failed, True, True  # the potential might catch an error
+        if name in _VIEWS and (name != "expand" or tuple(args[1]) == self.shape):
+            self.failed = failed
             return args[0]
-        if not self._fills(name, tensors) or (in_place and id(args[0]) not in self.tables):
-            raise NotImplementedError
-        # Torch would add two masks as `or`, and a number to one in its default dtype.
-        if name not in ("mul", "where") and any(one.is_meta and one.dtype == torch.bool for one in tensors):
+
+        exact = all(one.exact for one in tables)
+        if (
+            not self._fills(name, given)
+            or (in_place and not isinstance(args[0], _Unfilled))
+            or (not exact and (name in _TESTS or name == "sign"))
+            # Torch would add two masks as `or`.
+            or (name not in ("mul", "where") and any(one.dtype == torch.bool for one in tables))
+        ):
             raise NotImplementedError
         formula = _RULES[name](*map(self._formula, args), **{k: self._formula(v) for k, v in kwargs.items()})
-        dtype = torch.bool if name in _TESTS else self.like.dtype
-        table = args[0] if in_place else torch.empty_like(self.like, dtype=dtype)
-        self.tables[id(table)] = table, formula
+        dtype = torch.bool if name in _TESTS else self.dtype
+        table = (
+            args[0]
+            if in_place
+            else Tensor._make_wrapper_subclass(_Unfilled, self.shape, dtype=dtype, device=HOST)
+        )
+        table.formula, self.failed = formula, failed
+        table.exact = exact and not kwargs and (name in _EXACT or (name == "pow" and args[1] in (2, 3)))
         return table
 
+    def _fills(self, name: str, given: list[Any]) -> bool:
+        """Whether there is a rule for it, and its result is a whole table in the sweep's dtype, or a mask."""
+        tensors = list(tensors_in(given))
+        if name not in _RULES or any(one.ndim > len(self.shape) or one.is_complex() for one in tensors):
+            return False
+        floats = {one.dtype for one in tensors if one.is_floating_point() and one.ndim}
+        if floats != {self.dtype} or any(isinstance(one, complex) for one in given):
+            return False
+        sizes = zip(*((1,) * (len(self.shape) - one.ndim) + tuple(one.shape) for one in tensors), strict=True)
+        return tuple(map(max, sizes)) == self.shape
+
     def _formula(self, value: Any) -> Any:
+        if isinstance(value, _Unfilled):
+            return value.formula
         if not isinstance(value, Tensor):
             return value
-        if value.is_meta:
-            return self.tables[id(value)][1]
         compact = value[tuple(slice(None if stride else 1) for stride in value.stride())]
-        if compact.shape == self.like.shape:  # torch has filled a table already
+        if compact.shape == self.shape:  # torch has filled a table already
             raise NotImplementedError
         return Formula(None, self.leaf(compact))
 
@@ -189,10 +208,9 @@ def defer(
 
     `leaf` is called on each smaller tensor that the formula reads, and must copy it at once.
     """
-    mode = _Deferring(torch.empty(shape, dtype=dtype, device="meta"), leaf)
     try:
-        with uncompiled(), mode:
+        with uncompiled(), _Deferring(shape, dtype, leaf) as mode:
             result = potential()
     except Exception:  # if it was the potential's own, the plain call raises it again
         return None
-    return None if mode.failed or id(result) not in mode.tables else mode.tables[id(result)][1]
+    return result.formula if isinstance(result, _Unfilled) and not mode.failed else None

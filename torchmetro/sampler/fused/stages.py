@@ -19,11 +19,12 @@ from .arrays import Runs, StepArrays
 from .assembly import strides_of
 
 _MOST_LISTED = 64  # states of a held column
-_LARGEST_LOOKUP = 2**14  # cells of a term with held columns
+_MOST_HELD_STATES, _LARGEST_LOOKUP = 256, 2**14  # of a tabulated term's held columns together, and its cells
+_STAGE_NUMBERS = 2**21  # in the lattices and leaves of a stage
 _STAGE_CELLS = 2**20  # in the tables of a stage, whose coefficients are written out
 _MOST_CELLS = 2**24  # places are counted in floats
 _ALWAYS_AFFORDABLE = 2**25  # bytes, so that a small budget does not change the rounding
-_BLOCK_NUMBERS = 2**22  # in the messages of a block of rows
+_BLOCK_NUMBERS = 2**22  # in the memory of a block of rows
 _MOST_ROWS = {False: 8192, True: 512}  # by whether torch works on each row too
 
 
@@ -40,9 +41,7 @@ class FusedStage(NamedTuple):
     steps: StepArrays
     tabulated: list[Group]
     evaluated: list[Group]  # the first formulas
-    lattices: list[
-        tuple[int, np.ndarray]
-    ]  # a kernel and its columns. Their log-weights are the other formulas.
+    lattices: list[tuple[int, np.ndarray]]  # a kernel and its columns, whose log-weights are the others
     slots: int  # of memory, per block
 
 
@@ -51,9 +50,9 @@ class FusedPlan:
 
     lanes = LANES
 
-    def __init__(self, plan: Plan, kernels: Sequence[Kernel], copies: int) -> None:
+    def __init__(self, plan: Plan, kernels: Sequence[Kernel], copies: int, budget: int) -> None:
         tree, model = plan.tree, plan.tree.model
-        self.plan, self.order = plan, tree.elimination.order
+        self.plan, self.order, self.budget = plan, tree.elimination.order, budget
         self.weighted = [kernel.weighted for kernel in kernels]
         self.kernel_of = plan.kernel_of[plan.unit_of]
         self.held = self.kernel_of < 0
@@ -68,17 +67,30 @@ class FusedPlan:
                 self.states[columns] = support.high
                 self.states[columns, : int(support.size)] = states(support)
 
-        self.tabulated = []
-        for terms in plan.terms:
-            held, cells = self.held[terms.cliques].any(1), self.sizes[terms.cliques].prod(1, dtype=float)
-            self.tabulated.append(self.listed[terms.cliques].all(1) & ~(held & (cells > _LARGEST_LOOKUP)))
         self.entry_unit = np.repeat(np.arange(len(plan.bags)), np.diff(plan.term_start))
-        self.evaluated = np.zeros(len(self.entry_unit), bool)
-        for family, tabulated in enumerate(self.tabulated):
-            own = plan.term_family == family
-            self.evaluated[own] = ~tabulated[plan.term_clique[own]]
+        self.evaluated, self._term_cells, self._leaves, filled = self._weigh_terms()
         self.by_rows = bool(self.evaluated.any() or not (self.listed | self.held).all())
         self._place_messages(int(plan.sizes.max()) + copies + 1)
+        self._slots = self.message_slots + int(self._per_unit(filled).max())
+
+    def _weigh_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For each term: whether it is evaluated, its cells, those of its leaves, and the slots it fills."""
+        plan, evaluated = self.plan, np.zeros(len(self.entry_unit), bool)
+        cells, leaves, filled = np.zeros((3, len(evaluated)))
+        for own in _alike(plan.term_family[:, None]) if len(evaluated) else ():
+            columns = plan.terms[plan.term_family[own[0]]].cliques[plan.term_clique[own]]
+            sizes, held = self.sizes[columns].astype(float), self.held[columns]
+            free, given = np.where(held, 1, sizes), np.where(held, sizes, 1).prod(1)
+            moving = np.minimum(free.prod(1), plan.cells[self.entry_unit[own]])  # a group is one axis
+            costly = held.any(1) & ((given > _MOST_HELD_STATES) | (moving * given > _LARGEST_LOOKUP))
+            evaluated[own] = costly | ~self.listed[columns].all(1)
+            cells[own] = np.where(evaluated[own], moving, moving * given)
+            leaves[own] = np.maximum(free.sum(1), 2 * moving / free.max(1))
+            filled[own] = moving * (evaluated[own] | held.any(1))
+        return evaluated, cells, leaves, filled
+
+    def _per_unit(self, per_term: np.ndarray) -> np.ndarray:
+        return np.bincount(self.entry_unit, per_term, len(self.plan.bags))
 
     def _place_messages(self, top: int) -> None:
         """Give each message slots that one of the same size has left, or new ones."""
@@ -95,28 +107,25 @@ class FusedPlan:
                 free.setdefault(lengths[sender], []).append(slots[sender])
         self.outgoing, self.message_slots = np.array(slots), top
 
-    def fits(self, budget: int) -> bool:
-        slots = self.message_slots + self.plan.cells.max() * self.by_rows
-        return bool(
-            self.plan.cells.max() <= _MOST_CELLS and 8 * LANES * slots <= max(budget, _ALWAYS_AFFORDABLE)
-        )
+    def fits(self) -> bool:
+        affordable = 8 * LANES * self._slots <= max(self.budget, _ALWAYS_AFFORDABLE)
+        return affordable and bool(self.plan.cells.max() <= _MOST_CELLS)
 
     def block_rows(self, affordable: int) -> int:
         """Enough to repay a stage's set-up, and few enough for the cache."""
-        rows = np.clip(_BLOCK_NUMBERS // self.message_slots, 4 * LANES, _MOST_ROWS[self.by_rows])
-        return max(LANES, min(affordable, self.plan.tree.replicas * int(rows)))
+        rows = int(np.clip(_BLOCK_NUMBERS // self._slots, 4 * LANES, _MOST_ROWS[self.by_rows]))
+        rows = min(rows, self.budget // (16 * self._slots))
+        return max(LANES, min(affordable, self.plan.tree.replicas * rows))
 
-    def stages(self, numbers_per_row: int, eager: Collection[int]) -> list[FusedStage]:
+    def stages(self, rows: int, eager: Collection[int]) -> list[FusedStage]:
         """`eager` has the families whose tables torch fills, where the others only need their arguments."""
-        plan, numbers = self.plan, np.zeros(len(self.entry_unit))
-        for family, terms in enumerate(plan.terms):
-            own = np.flatnonzero(self.evaluated & (plan.term_family == family))
-            sizes = self.sizes[terms.cliques[plan.term_clique[own]]].astype(float)
-            cells = np.minimum(sizes.prod(1), plan.cells[self.entry_unit[own]])
-            numbers[own] = cells if family in eager else np.maximum(sizes.sum(1), 2 * cells / sizes.max(1))
-        per_unit = np.bincount(self.entry_unit, numbers, len(plan.bags)) + 1
-        per_unit += ~self.listed[plan.tree.members[:, 0]] * plan.sizes[:-1] * (plan.tree.members >= 0).sum(1)
-        shares = np.maximum(per_unit / numbers_per_row, plan.cells / _STAGE_CELLS)[self.order]
+        plan, members = self.plan, self.plan.tree.members
+        numbers = np.where(np.isin(plan.term_family, list(eager)), self._term_cells, self._leaves)
+        lattices = ~self.listed[members[:, 0]] * plan.sizes[:-1] * (members >= 0).sum(1)
+        by_row = rows * (self._per_unit(numbers * self.evaluated) + lattices + 1)
+        shared = np.maximum(plan.cells, self._per_unit(self._term_cells * ~self.evaluated))
+        most = self.budget / 64  # numbers, of which several copies may be alive
+        shares = np.maximum(by_row / min(_STAGE_NUMBERS, most), shared / min(_STAGE_CELLS, most))[self.order]
         return [
             _StageBuilder(self, np.asarray(units)).stage()
             for units in runs_within(self.order, shares.tolist(), 1)
