@@ -14,6 +14,7 @@ CALLS = {
     "copied whole": lambda: tm.Metro(CHAIN).sample(BLANKS, missing="hold"),
     "too wide": lambda: tm.Metro(tm.Ising(nx.complete_graph(30), 0.01)),
     "almost all blank": lambda: tm.fit(BLANKS, family="gaussian"),
+    "one-hot": lambda: tm.fit(np.eye(3)[np.arange(60) % 3], 1),
     "Nothing can be": lambda: tm.select(X, X[:, 0], sampler=tm.Metro(CHAIN), statistic=tm.LassoStatistic()),
     "two outcomes": lambda: tm.LassoStatistic()(X, X[::-1], np.c_[X[:, 0], X[:, 1] > 0]),
 }

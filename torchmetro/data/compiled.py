@@ -7,12 +7,12 @@ from typing import Any
 
 import numba
 
-_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Sums may be reordered and fused, but infinities keep their meaning.
 _OPTIONS = {**_COMMON, "fastmath": {"reassoc", "contract"}}
 # Lanes need no reordering, and their exp and log would not survive it. Without reference counts a
 # function cannot allocate, but passes arrays on for nothing.
-_LANE_OPTIONS = {**_COMMON, "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_LANE_OPTIONS = {**_COMMON, "fastmath": {"contract"}, "_nrt": False}
 _HELPER_OPTIONS: dict[str, Any] = {**_LANE_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
 
 

@@ -18,7 +18,7 @@ def warn_of_one_hot(table: Table, rows: np.ndarray) -> None:
             f"X seems to hold one-hot blocks: {'; '.join(spans[:5])}{more}. The rest of a block gives each "
             "of its columns away, so their knockoffs can hardly differ from them. Pass each block as one "
             "categorical column, or join its columns with `groups` when selecting.",
-            stacklevel=3,
+            stacklevel=6,
         )
 
 

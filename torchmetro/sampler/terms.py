@@ -19,6 +19,14 @@ from ..proposals.base import JunctionTree
 _CHUNK = 2**18
 
 
+def _is_ready(module: nn.Module, device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether it can be used as it is, which spares a slow copy."""
+    return not list(module.parameters()) and all(
+        one.device == device and (one.dtype == dtype or not one.is_floating_point())
+        for one in module.buffers()
+    )
+
+
 class FactorTerms:
     """A `Factor`, repeated in each replica of the variables."""
 
@@ -31,7 +39,7 @@ class FactorTerms:
 
     def placed(self, device: torch.device, dtype: torch.dtype) -> FactorTerms:
         terms = copy.copy(self)
-        if isinstance(self.factor.log_potential, nn.Module):
+        if isinstance(self.factor.log_potential, nn.Module) and not _is_ready(self.factor, device, dtype):
             terms.factor = copy.deepcopy(self.factor).to(device, dtype)
         # A parameter that is the same for all cliques needs no lookup, and broadcasts faster.
         params = [param[:1] if bool((param == param[0]).all()) else param for param in self._params]

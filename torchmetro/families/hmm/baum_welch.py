@@ -46,9 +46,8 @@ class BaumWelch:
         self._jumps = marginals.new_full((p - 1, 1, states), (1 - _STAY) / states)
         transitions = self._jumps + _STAY * torch.eye(states, dtype=torch.float32)
         self.parameters = Parameters(marginals.new_full((states,), 1 / states), transitions, emissions)
-        self._room = np.empty(
-            p * states * self.batch, np.float32
-        )  # fresh pages would cost as much as the work
+        # Kept, since fresh pages would cost as much as the work.
+        self._room = np.empty(p * states * self.batch, np.float32)
 
     def log_likelihoods(self, codes: Tensor) -> Tensor:
         return torch.cat([self._forward(self._indicators(part))[0] for part in codes.split(self.batch)])
