@@ -38,6 +38,7 @@ NOT_OURS = {
     "_make",
     "_C",
     "_schema",
+    "_make_wrapper_subclass",
     "_values",
     "_indices",
     "_buffers",

@@ -7,6 +7,7 @@ from scipy import stats
 from swaps import LIMIT, swap_z
 
 from torchmetro import Gaussian
+from torchmetro.families.gaussian.closed_form import tiled_product
 from torchmetro.gaussian import s_vector
 from torchmetro.models import Finite
 from torchmetro.proposals import CovarianceGuided, MultipleTry, RandomWalk
@@ -124,3 +125,13 @@ def test_columns_without_room_come_back_bit_identical():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (5, 5), (9, 9), (17, 17), (30, 3), (101, 101), (333, 333)])
+def test_a_rows_product_does_not_depend_on_its_place(shape, dtype):
+    rng = torch.Generator().manual_seed(0)
+    matrix = torch.randn(shape, generator=rng, dtype=dtype)
+    for row in torch.randn(5, 1, shape[0], generator=rng, dtype=dtype):
+        for layout in (matrix, matrix.T.contiguous().T):
+            assert len(tiled_product(row.repeat(200, 1), layout).unique(dim=0)) == 1

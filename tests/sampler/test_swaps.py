@@ -1,5 +1,6 @@
 """Exchangeability where enumeration cannot reach: continuous variables, float32, and large models."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import networkx as nx
@@ -10,8 +11,10 @@ from small_models import black_box
 from swaps import LIMIT, messages_dropped, swap_z
 
 import torchmetro as tm
+from torchmetro.models.engine import unfused
 from torchmetro.proposals.base import Lattice
 from torchmetro.proposals.tiles import TileKernel
+from torchmetro.sampler.fused import evaluation
 
 PROPOSALS = {
     "default": None,
@@ -80,16 +83,20 @@ def test_groups_of_mixed_columns(proposal):
     check(tm.Metro(model, PROPOSALS[proposal], groups=list("aabc")), X)
 
 
-def test_a_tile_without_its_jacobian_is_caught(monkeypatch):
+@pytest.mark.parametrize(
+    ("owner", "name", "path"), [(TileKernel, "lattice", unfused), (evaluation, "real_tiles", nullcontext)]
+)
+def test_a_tile_without_its_jacobian_is_caught(owner, name, path, monkeypatch):
     model, X = mixed()
-    lattice = TileKernel.lattice
+    lattice = getattr(owner, name)
 
     def unweighted(*arguments):
         values, log_weight = lattice(*arguments)
         return Lattice(values, log_weight * (log_weight < -1e20))
 
-    monkeypatch.setattr(TileKernel, "lattice", unweighted)
-    assert swap_z(X, tm.Metro(model).sample(X, seed=1)) > LIMIT
+    monkeypatch.setattr(owner, name, unweighted)
+    with path():
+        assert swap_z(X, tm.Metro(model).sample(X, seed=1)) > LIMIT
 
 
 class Multiplicative(tm.MetropolisHastings):

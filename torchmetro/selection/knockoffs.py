@@ -28,7 +28,7 @@ def fitted_sampler(X: Any, choice: Comparison | None = None, **options: Any) -> 
     """The default sampler: that of the model chosen for X, cross-fitted if it has memorised its rows."""
     with stages("fit", options.get("progress")):
         choice = choice or choose(X)
-        folds = torch.randperm(len(choice.filled_rows), generator=generator(0, "folds")) % _FOLDS
+        folds = torch.randperm(len(X), generator=generator(0, "folds")) % _FOLDS
         begin_stage(f"final {choice.chosen}", 1 / (_FOLDS + 1))
         model = choice.model()
         models = _fold_models(choice, model, folds.numpy())

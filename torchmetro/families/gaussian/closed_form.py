@@ -114,11 +114,12 @@ def _root(variance: Tensor, size: Tensor) -> Tensor:
 
 
 def tiled_product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix`. BLAS rounds differently from shape to shape, so it only ever sees one shape."""
-    height = 192 if rows.device.type == "cpu" else 4096
-    tile, product = rows.new_zeros(height, rows.shape[1]), rows.new_empty(len(rows), matrix.shape[1])
+    """`rows @ matrix`. BLAS rounds by shape and by a row's alignment, so it only ever sees one of each."""
+    height, (inner, outer) = 192 if rows.device.type == "cpu" else 4096, matrix.shape
+    padded = torch.nn.functional.pad(matrix, (0, -outer % 16, 0, -inner % 16)).contiguous()
+    tile, product = rows.new_zeros(height, len(padded)), rows.new_empty(len(rows), outer)
     for start in range(0, len(rows), height):
         part = rows[start : start + height]
-        tile[: len(part)] = part
-        product[start : start + height] = (tile @ matrix)[: len(part)]
+        tile[: len(part), :inner] = part
+        product[start : start + height] = (tile @ padded)[: len(part), :outer]
     return product
