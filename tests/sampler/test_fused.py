@@ -99,15 +99,34 @@ def test_in_float32_and_around_blanks(name):
         assert (~torch.isclose(fused, draw(sampler, X.float()), atol=1e-4)).any(2).sum() <= 1
 
 
+@pytest.fixture
+def three_threads(monkeypatch):
+    monkeypatch.setattr(blocks, "_WORTH_A_THREAD", 1)
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
 @pytest.mark.parametrize("name", ["ribbons", "large groups", "t chain", "network", "hmm with guests"])
-def test_threads_stages_and_pickling_change_nothing(name, monkeypatch):
+def test_threads_stages_and_pickling_change_nothing(name, monkeypatch, request):
     sampler, X = case(name)
     whole = draw(sampler, X, 2)
-    monkeypatch.setattr(blocks, "_WORTH_A_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    request.getfixturevalue("three_threads")
     monkeypatch.setattr(stages, "_STAGE_NUMBERS", 2**12)
     monkeypatch.setattr(stages, "_STAGE_CELLS", 64)
     assert torch.equal(draw(pickle.loads(pickle.dumps(sampler)), X, 2), whole)
+    with ThreadPoolExecutor(1) as pool:
+        assert torch.get_num_threads() == pool.submit(torch.get_num_threads).result() == 3
+
+
+@pytest.mark.usefixtures("three_threads")
+def test_an_error_in_a_thread_names_the_first_bad_row():
+    model = chain_of(lambda a, b: (30 - (a - b).abs()).log())
+    X = torch.full((200, 3), 0.1)
+    X[[90, 170], 0] = 29.9
+    with pytest.raises(ValueError, match=r"NaN.*row 90"):
+        tm.Metro(model).sample(X, seed=0)
 
 
 def test_a_fused_step_without_messages_is_caught(monkeypatch):
@@ -191,7 +210,7 @@ def test_a_potential_is_interpreted_or_left_to_torch(name):
     sampler = tm.Metro(chain_of(potential))
     assert_twins(sampler, sampler.model.sample(60, seed=0, dtype=torch.float64))
     (placed,) = sampler._engine._placed.values()
-    assert (0 not in placed.fused._eager) == interpreted
+    assert (0 not in placed.fused.eager) == interpreted
 
 
 def test_a_tie_between_whole_numbers_falls_as_it_does_in_torch():

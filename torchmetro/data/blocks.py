@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from threading import Barrier, RLock
 
 import torch
 
-_WORTH_A_THREAD = 2**20  # table cells: a few times what starting one costs
+# Held while a user's function is watched, or called from one of our threads: it need not be thread-safe.
+ONE_AT_A_TIME = RLock()
+_WORTH_A_THREAD = 2**24  # table cells, or some milliseconds
 
 
 def even_blocks(count: int, most: int, unit: int = 1) -> list[slice]:
@@ -31,15 +35,34 @@ def in_blocks(count: int, most: int, work: Callable[[slice], object]) -> None:
             pending = [slice(block.start + b.start, block.start + b.stop) for b in reversed(rest)]
 
 
-def share_out(work: Callable[[int, int], None], count: int, cells: float) -> None:
-    """Call `work(start, stop)` on parts of `range(count)`, on as many threads as torch may use.
+def thread_count(cells: float) -> int:
+    """How many of torch's threads a job of this many table cells repays."""
+    return max(1, min(torch.get_num_threads(), int(cells // _WORTH_A_THREAD)))
 
-    It must release the GIL. The threads are plain ones, since Numba's own mix badly with OpenMP and forks.
+
+def share_out(work: Callable[[slice], object], blocks: list[slice], threads: int) -> None:
+    """Call `work` on each block, on plain threads in which torch starts none of its own.
+
+    Numba's pools mix badly with OpenMP and with forks. And OpenMP's idle threads spin on the cores.
     """
-    threads = max(1, min(torch.get_num_threads(), int(cells // _WORTH_A_THREAD)))
-    own, *others = even_blocks(count, -(-count // threads))
-    with ThreadPoolExecutor(threads) as pool:
-        running = [pool.submit(work, part.start, part.stop) for part in others]
-        work(own.start, own.stop)
-        for future in running:
+    if (threads := min(threads, len(blocks))) <= 1:
+        for block in blocks:
+            work(block)
+        return
+    own, ready, pool = torch.get_num_threads(), Barrier(threads + 1), ThreadPoolExecutor(threads)
+
+    def begin() -> None:
+        torch.get_num_threads()  # or the thread's first operation would undo the next line
+        torch.set_num_threads(1)
+        ready.wait()
+
+    try:
+        for _ in range(threads):
+            pool.submit(begin)
+        ready.wait()
+        torch.set_num_threads(own)  # each thread has its own number, but new ones inherit the last one set
+        for future in [pool.submit(copy_context().run, work, block) for block in blocks]:
             future.result()
+    finally:
+        ready.abort()
+        pool.shutdown(cancel_futures=True)

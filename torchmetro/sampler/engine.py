@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import itertools
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.blocks import even_blocks
+from ..data.blocks import ONE_AT_A_TIME, even_blocks, share_out, thread_count
 from ..data.noise import Draws, Noise
 from ..data.tables import describe_column
 from ..models.engine import Rows, can_fuse, unfused
@@ -121,17 +122,28 @@ class SweepEngine:
         return self._fused_plan if can_fuse(x) else None
 
     def draw(self, x: Tensor, noise: Noise, still: Tensor | None = None) -> Tensor:
-        most = self.budget // self.row_bytes(x.element_size())
-        if fused := self._fused(x):
-            most = fused.block_rows(most)
-        elif x.is_cpu:
-            per_replica = np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS)
-            most = min(most, self.tree.replicas * int(per_replica))
-        knockoffs = x.new_empty(self.copies, *x.shape)
-        # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
-        with torch.inference_mode(not self.black_box), torch.no_grad():
-            for block in even_blocks(len(x), most, fused.lanes if fused else 1):
+        def draw_block(block: slice) -> None:
+            # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
+            with torch.inference_mode(not self.black_box), torch.no_grad():
                 knockoffs[:, block] = self._draw_block(Rows(x, noise, still).take(block))
+
+        knockoffs, most = x.new_empty(self.copies, *x.shape), self.budget // self.row_bytes(x.element_size())
+        if not (fused := self._fused(x)):
+            per_replica = int(np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS))
+            for block in even_blocks(
+                len(x), min(most, self.tree.replicas * per_replica) if x.is_cpu else most
+            ):
+                draw_block(block)
+            return knockoffs
+
+        threads, done = thread_count(len(x) * (self.total_cells + fused.lanes * x.shape[1])), 0
+        sweep = self._place(x.device, x.dtype).fused_sweep(fused)
+        if threads > 1 and fused.by_rows and not sweep.has_run:
+            draw_block(slice(done := min(len(x), fused.lanes * self.tree.replicas)))
+        # Potentials take turns, so those that fill their own tables are better served by torch's threads.
+        threads = 1 if sweep.eager else threads
+        blocks = fused.row_blocks(len(x) - done, most, threads)
+        share_out(draw_block, [slice(done + one.start, done + one.stop) for one in blocks], threads)
         return knockoffs
 
     def _weights_dtype(self, x: Tensor) -> torch.dtype | None:
@@ -150,13 +162,14 @@ class SweepEngine:
             return knockoffs
         failed = (~root_sums.isfinite()).nonzero()[:, 0]
         # What is NaN is for torch's own functions to say.
-        for needed, path in ((linear, nullcontext), (self._fused(rows.x), unfused)):
+        for needed, path in ((linear, nullcontext), (self._fused(rows.x), _by_torch)):
             if needed and len(failed):
                 with path():
                     knockoffs[:, failed], root_sums = self._sweep(rows.take(failed), Logarithms)
                 failed = failed[~root_sums.isfinite()]
         if len(failed):
-            raise self._explain(rows.take(failed[:1]))
+            with _by_torch():
+                raise self._explain(rows.take(failed[:1]))
         return knockoffs
 
     def _sweep(self, rows: Rows, algebra: Algebra, watch: Any = None) -> tuple[Tensor, Tensor]:
@@ -164,7 +177,7 @@ class SweepEngine:
             return torch.stack([part.T for part in table.chunk(replicas)]).view(replicas * p, -1)
 
         x, noise, still = rows
-        replicas, p, fused = self.tree.replicas, x.shape[1], None if watch else self._fused(x)
+        replicas, p, fused = self.tree.replicas, x.shape[1], self._fused(x)
         slots, unit = None, fused.lanes if fused else 1
         if self.compiled and not fused:
             unit = 0
@@ -251,6 +264,12 @@ class SweepEngine:
             for kernel in adapting:
                 kernel.adapt(iteration, pilot, knockoffs.to(pilot))
             self._placed.clear()
+
+
+@contextmanager
+def _by_torch() -> Iterator[None]:
+    with unfused(), ONE_AT_A_TIME:
+        yield
 
 
 def _check_axes(width: int, device: torch.device) -> None:

@@ -31,7 +31,7 @@ from .layout import lay_out
 from .validation import check_rows
 
 # On a CPU a block is also kept to about this many table cells, some seconds' work, so that progress shows.
-_CELLS_PER_UPDATE = 2**30
+_CELLS_PER_UPDATE = 2**33
 
 
 class Metro:

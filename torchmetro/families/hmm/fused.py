@@ -1,12 +1,13 @@
 """The filter and the path's redraw on a CPU, in Numba. `path.py` explains them, and is their torch twin."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.blocks import share_out
+from ...data.blocks import even_blocks, share_out, thread_count
 from ...data.compiled import vector_helper, vectorised
 from ...data.lanes import LANES, at_least, gather, load, log, splat, store, where_equal, where_less
 
@@ -29,10 +30,10 @@ def log_likelihoods(model: Any, x: Tensor) -> Tensor:
     codes, laws = _in_blocks(model.codes(x.T.contiguous())), _laws(model)
     sums = np.empty((len(codes), LANES))
 
-    def work(start: int, stop: int) -> None:
-        _score(laws, codes[start:stop], _slots(2 * len(laws.initial)), sums[start:stop])
+    def work(some: slice) -> None:
+        _score(laws, codes[some], _slots(2 * len(laws.initial)), sums[some])
 
-    share_out(work, len(codes), len(x) * laws.transitions.size / 8)
+    _share(work, len(codes), len(x) * laws.transitions.size / 2)
     return torch.from_numpy(sums).view(-1)[: len(x)]
 
 
@@ -42,15 +43,20 @@ def redraw(model: Any, roles: Roles, x: Tensor, uniforms: Tensor) -> Tensor:
     blocks, numbers, copies = _in_blocks(codes), _in_blocks(uniforms), len(uniforms) // 2
     moved = np.empty((len(blocks), copies, p, LANES))
 
-    def work(start: int, stop: int) -> None:
+    def work(some: slice) -> None:
         memory = _slots((p + 3) * len(laws.initial) + laws.emissions.shape[2] + p + copies)
-        for block in range(start, stop):
+        for block in range(some.start, some.stop):
             _redraw(laws, roles, blocks[block], numbers[block], memory, moved[block])
 
-    share_out(work, len(blocks), n * laws.transitions.size / 4)
+    _share(work, len(blocks), n * laws.transitions.size * 2)
     new = torch.from_numpy(moved).int().permute(1, 0, 3, 2).reshape(copies, -1, p)[:, :n]
     values = model.values.to(x.dtype).index_select(0, new.flatten()).view(new.shape)
     return torch.where(torch.from_numpy(roles.held), x, values)
+
+
+def _share(work: Callable[[slice], None], blocks: int, cells: float) -> None:
+    threads = thread_count(cells)
+    share_out(work, even_blocks(blocks, -(-blocks // threads)), threads)
 
 
 def _laws(model: Any) -> Laws:

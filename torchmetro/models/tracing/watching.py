@@ -1,7 +1,6 @@
 """Watching the operations that a function runs."""
 
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_TURN = threading.RLock()
+from ...data.blocks import ONE_AT_A_TIME
 
 
 class Watcher(TorchDispatchMode):
@@ -23,7 +22,10 @@ class Watcher(TorchDispatchMode):
 def uncompiled() -> Iterator[None]:
     """For a `Watcher`: within it a function made by `torch.compile` runs its operations one by one."""
     # Both this and a watcher save and restore settings of the whole process, so threads take turns.
-    with _TURN, torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext():
+    with (
+        ONE_AT_A_TIME,
+        torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext(),
+    ):
         yield
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.blocks import even_blocks
+from ...data.blocks import ONE_AT_A_TIME, even_blocks
 from ...data.noise import Draws
 from ...proposals.base import Kernel, Lattice
 from ...proposals.tiles import TileKernel
@@ -51,7 +51,8 @@ class Evaluation:
             for columns, axis in zip(terms.cliques[group.cliques].T, group.axes, strict=True)
         ]
         selected = terms.select(group.cliques, self.x.device)
-        table = terms.evaluate(values, selected, (*group.shape, len(group.cliques), 1), self.x)
+        with ONE_AT_A_TIME:
+            table = terms.evaluate(values, selected, (*group.shape, len(group.cliques), 1), self.x)
         return table.reshape(-1, len(group.cliques)).T
 
     def formulas(self, stage: FusedStage, memory: Memory) -> Tensor:
@@ -64,9 +65,11 @@ class Evaluation:
                 blocks = even_blocks(
                     len(group.cliques), _TABLE_NUMBERS // math.prod(shape[:-2], start=shape[-1])
                 )
-                parts = [
-                    self._potential(group._replace(cliques=group.cliques[some]), pool)() for some in blocks
-                ]
+                with ONE_AT_A_TIME:
+                    parts = [
+                        self._potential(group._replace(cliques=group.cliques[some]), pool)()
+                        for some in blocks
+                    ]
                 formula = Formula(None, memory.leaf(parts[0] if len(parts) == 1 else torch.cat(parts, -2)))
             elif deferred := defer(self._potential(group, pool), shape, self.x.dtype, memory.leaf):
                 formula = deferred

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.blocks import even_blocks
 from ...data.lanes import LANES
 from ...models.support import by_support, states
 from ...proposals.base import Kernel
@@ -24,7 +25,7 @@ _STAGE_NUMBERS = 2**21  # in the lattices and leaves of a stage
 _STAGE_CELLS = 2**20  # in the tables of a stage, whose coefficients are written out
 _MOST_CELLS = 2**24  # places are counted in floats
 _ALWAYS_AFFORDABLE = 2**25  # bytes, so that a small budget does not change the rounding
-_BLOCK_NUMBERS = 2**22  # in the memory of a block of rows
+_BLOCK_NUMBERS = 2**23  # in the memory of a block of rows
 _MOST_ROWS = {False: 8192, True: 512}  # by whether torch works on each row too
 
 
@@ -111,11 +112,14 @@ class FusedPlan:
         affordable = 8 * LANES * self._slots <= max(self.budget, _ALWAYS_AFFORDABLE)
         return affordable and bool(self.plan.cells.max() <= _MOST_CELLS)
 
-    def block_rows(self, affordable: int) -> int:
-        """Enough to repay a stage's set-up, and few enough for the cache."""
+    def row_blocks(self, count: int, affordable: int, threads: int) -> list[slice]:
+        """Long enough to repay a stage's set-up, short enough for the cache, and as many for each thread."""
         rows = int(np.clip(_BLOCK_NUMBERS // self._slots, 4 * LANES, _MOST_ROWS[self.by_rows]))
-        rows = min(rows, self.budget // (16 * self._slots))
-        return max(LANES, min(affordable, self.plan.tree.replicas * rows))
+        replicas = self.plan.tree.replicas
+        affordable = min(affordable, replicas * self.budget // (16 * self._slots)) // threads
+        rounds = -(-count // (threads * max(LANES, min(affordable, replicas * rows))))
+        each = -(-count // (threads * max(rounds, 1) * LANES)) * LANES
+        return even_blocks(count, each, LANES)
 
     def stages(self, rows: int, eager: Collection[int]) -> list[FusedStage]:
         """`eager` has the families whose tables torch fills, where the others only need their arguments."""

@@ -37,12 +37,10 @@ class _Step(NamedTuple):
 
 
 @vectorised
-def redraw_weights(
-    steps: StepArrays, tables: SharedArrays, blocks: RowArrays, least: float, start: int, stop: int
-) -> None:
+def redraw_weights(steps: StepArrays, tables: SharedArrays, blocks: RowArrays, least: float) -> None:
     """No operand exceeds 1, so nothing has underflowed unless a message falls below `least`."""
     memory = blocks.memory
-    for block in range(start, stop):
+    for block in range(blocks.ranks.shape[1] // LANES):
         cell = offset = 0
         for s in range(len(steps.sizes)):
             step = _prepare(steps, s, tables, cell, offset, blocks, block)
@@ -64,17 +62,10 @@ def redraw_weights(
 
 @vectorised
 def redraw_logarithms(
-    steps: StepArrays,
-    tables: SharedArrays,
-    blocks: RowArrays,
-    code: Code,
-    reach: float,
-    spare: np.ndarray,
-    start: int,
-    stop: int,
+    steps: StepArrays, tables: SharedArrays, blocks: RowArrays, code: Code, reach: float, spare: np.ndarray
 ) -> None:
     memory = blocks.memory
-    for block in range(start, stop):
+    for block in range(blocks.ranks.shape[1] // LANES):
         cell = offset = 0
         for s in range(len(steps.sizes)):
             step = _prepare(steps, s, tables, cell, offset, blocks, block)

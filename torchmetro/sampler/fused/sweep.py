@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.blocks import share_out
 from ...data.lanes import LANES
 from ...data.noise import Draws
 from ...models.engine import PROGRESS
@@ -25,8 +24,8 @@ from .steps import redraw_logarithms, redraw_weights
 class FusedSweep:
     def __init__(self, plan: FusedPlan, kernels: Sequence[Kernel], terms: Sequence[Terms]) -> None:
         self.plan, self.kernels, self.terms = plan, kernels, terms
-        self._room = 0  # slots that a block needed last time
-        self._eager: frozenset[int] = frozenset()
+        self.eager: frozenset[int] = frozenset()  # the families whose tables torch fills
+        self.has_run, self._room = False, 0  # the slots that a block needed last time
         self._stages: dict[tuple[int, frozenset[int]], list[FusedStage]] = {}
 
     def run(
@@ -34,14 +33,15 @@ class FusedSweep:
     ) -> tuple[Tensor, Tensor]:
         """As `Sweep.run`, for a multiple of `LANES` rows. Without `weights`, tables hold logarithms."""
         while True:
-            key = 1 << (x.shape[1] - 1).bit_length(), self._eager
+            key = 1 << (x.shape[1] - 1).bit_length(), self.eager
             stages = self._stages[key] = self._stages.get(key) or self.plan.stages(*key)
             terms = Evaluation(self.plan, self.kernels, self.terms, x, draws, key[1])
             result = self._pass(stages, terms, draws, still, copies, weights)
             if not terms.undeferred:
+                self.has_run = True
                 return result
             # Whole tables need shorter stages.
-            self._eager, self._stages = self._eager | terms.undeferred, {}
+            self.eager, self._stages = self.eager | terms.undeferred, {}
 
     def _pass(
         self,
@@ -87,18 +87,13 @@ class FusedSweep:
 
 def _redraw(steps: StepArrays, tabulated: Tensor, blocks: RowArrays, code: Code | None, alone: bool) -> None:
     """In weights if there is no code. A stage that is `alone` leaves no message for another."""
-    cells, rows, limits = steps.sizes.prod(1), blocks.ranks.shape[1], torch.finfo(tabulated.dtype)
+    cells, limits = steps.sizes.prod(1), torch.finfo(tabulated.dtype)
     offsets = np.empty(cells // steps.sizes[:, 0] @ np.diff(steps.operands.starts), np.int32)
     tables = SharedArrays(tabulated.numpy(), np.empty(cells.sum(), blocks.memory.dtype), offsets)
     tabulate(steps, tables, code is None, np.empty(cells.max(), np.int64))
-
-    def work(start: int, stop: int) -> None:
-        if code is None:
-            # Where it can, each block works where the last one did, which is still in the cache.
-            own = blocks._replace(memory=blocks.memory[start * blocks.slots :], slots=0) if alone else blocks
-            redraw_weights(steps, tables, own, limits.tiny / limits.eps, start, stop)
-        else:
-            spare = np.empty(len(code.operands) + code.shapes.shape[1], np.int64)
-            redraw_logarithms(steps, tables, blocks, code, REACH[tabulated.dtype], spare, start, stop)
-
-    share_out(work, rows // LANES, (cells + LANES).sum() * rows)
+    if code is None:
+        # Where it can, each block works where the last one did, which is still in the cache.
+        redraw_weights(steps, tables, blocks._replace(slots=0) if alone else blocks, limits.tiny / limits.eps)
+    else:
+        spare = np.empty(len(code.operands) + code.shapes.shape[1], np.int64)
+        redraw_logarithms(steps, tables, blocks, code, REACH[tabulated.dtype], spare)

@@ -1,11 +1,8 @@
 """The lattices of real variables in one pass. `TileKernel.lattice` explains them, and is the torch twin."""
 
-from functools import partial
-
 import numpy as np
 from torch import Tensor
 
-from ...data.blocks import share_out
 from ...data.compiled import vectorised
 from ...data.lanes import LANES, absolute, exp, floor, load, log, splat, sqrt, store, where_less
 from ...proposals.base import Lattice
@@ -24,22 +21,16 @@ def real_tiles(kernel: TileKernel, x: Tensor, columns: np.ndarray) -> Lattice:
     )
     shapes = np.hstack([one.numpy()[columns] for one in per_column])
     lattices = x.new_empty(2, kernel.size, len(columns), x.shape[1])
-    share_out(partial(_fill, x.numpy(), columns, shapes, *lattices.numpy()), len(columns), lattices.numel())
+    _fill(x.numpy(), columns, shapes, *lattices.numpy())
     return Lattice(*lattices)
 
 
 @vectorised
 def _fill(
-    x: np.ndarray,
-    columns: np.ndarray,
-    shapes: np.ndarray,
-    values: np.ndarray,
-    log_weight: np.ndarray,
-    start: int,
-    stop: int,
+    x: np.ndarray, columns: np.ndarray, shapes: np.ndarray, values: np.ndarray, log_weight: np.ndarray
 ) -> None:
     size, blocks = len(values), x.shape[1] // LANES
-    for i in range(start, stop):
+    for i in range(len(columns)):
         centre, bend, spacing, border, low, high = (
             shapes[i, 0],
             shapes[i, 1],
