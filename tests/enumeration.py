@@ -118,7 +118,7 @@ def joint_law(sampler, extra=(), copies=1):
 
 def _branches(sampler, pattern, laws, copies=1):
     script = _Script(sampler.model.p, pattern)
-    with patch.object(engine, "_patterns", lambda noise, _: noise.positions * 0 + pattern):
+    with patch.object(engine, "separator_patterns", lambda noise, _: noise.positions * 0 + pattern):
         x, knockoffs, mass = _scripted(sampler, script, laws, copies)
         for side in (0, 1) if script.only_picks else ():
             with (

@@ -24,6 +24,7 @@ from .algebra import REACH, Algebra, Logarithms, Weights
 from .compiler import Compiler
 from .layout import Layout
 from .program import Sizing, Stage, build_program
+from .replicas import group_by_pattern, separator_patterns
 from .schedule import Plan
 from .sweep import Sweep
 from .terms import Terms, density_terms, influences
@@ -125,8 +126,9 @@ class SweepEngine:
         def draw_block(block: slice) -> None:
             # Views are much cheaper in inference mode. A black box is spared it, since it may use autograd.
             with torch.inference_mode(not self.black_box), torch.no_grad():
-                knockoffs[:, block] = self._draw_block(Rows(x, noise, still).take(block))
+                knockoffs[:, block] = self._draw_block(Rows(x, noise, still).take(block), linear)
 
+        linear = self._weights_dtype(x) is not None
         knockoffs, most = x.new_empty(self.copies, *x.shape), self.budget // self.row_bytes(x.element_size())
         if not (fused := self._fused(x)):
             per_replica = int(np.clip(self._table_cells(x) // max(self.cells, 1), *CPU_ROWS))
@@ -155,8 +157,7 @@ class SweepEngine:
         # The bound is loose, so float64 serves most rows whatever it says.
         return x.dtype if self.log_range * (self.copies + 1) / 2 <= 1.25 * REACH[x.dtype] else torch.float64
 
-    def _draw_block(self, rows: Rows) -> Tensor:
-        linear = self._weights_dtype(rows.x) is not None
+    def _draw_block(self, rows: Rows, linear: bool) -> Tensor:
         knockoffs, root_sums = self._sweep(rows, Weights if linear else Logarithms)
         if knockoffs.is_meta or root_sums.sum().isfinite():
             return knockoffs
@@ -182,7 +183,7 @@ class SweepEngine:
         if self.compiled and not fused:
             unit = 0
         if replicas > 1 or not unit or len(x) % unit:
-            sources, slots = group_by_pattern(_patterns(noise, replicas), replicas, unit)
+            sources, slots = group_by_pattern(separator_patterns(noise, replicas), replicas, unit)
             noise, slots = noise.take(sources), slots.to(x.device, non_blocking=True)
             sources = sources.to(x.device, non_blocking=True)
             x, still = x.index_select(0, sources), None if still is None else still.index_select(0, sources)
@@ -280,30 +281,3 @@ def _check_axes(width: int, device: torch.device) -> None:
             f"At width {width} a table has {width + 3} axes, and kernels on {str(device)!r} take {most}. "
             f"Pass max_width={most - 3}, or device='cpu'."
         )
-
-
-def _patterns(noise: Noise, replicas: int) -> Tensor:
-    """Each row's separator pattern. It depends on no value in the table.
-
-    Each run of `replicas` positions takes every pattern once, from a random start, so that they fill evenly.
-    """
-    runs = Noise(noise.seed, noise.positions // replicas, torch.device("cpu")).child("separators")
-    return (noise.positions + (runs.row_keys() >> 32)) % replicas
-
-
-def group_by_pattern(pattern: Tensor, replicas: int, unit: int) -> tuple[Tensor, Tensor]:
-    """Which row fills each of the (replicas * rows) slots, row 0 padding spare ones, and each row's slot.
-
-    The rows are a multiple of `unit`, or with 0 one of few numbers, since compiled code serves only one.
-    """
-    counts = torch.bincount(pattern, minlength=replicas)
-    rows = int(counts.max())
-    unit = unit or max(16, 1 << max(0, rows.bit_length() - 3))
-    rows = -(-rows // unit) * unit
-    by_pattern = pattern.argsort(stable=True)
-    slots = torch.empty_like(pattern)
-    slots[by_pattern] = torch.arange(len(pattern)) - (counts.cumsum(0) - counts)[pattern[by_pattern]]
-    slots += pattern * rows
-    sources = torch.zeros(replicas * rows, dtype=torch.int64)
-    sources[slots] = torch.arange(len(pattern))
-    return sources, slots

@@ -38,9 +38,7 @@ class Chunk(NamedTuple):
     arguments: Tensor  # rows of the pool
     argument_sizes: list[int]
     selected: list[Tensor]
-    kind: (
-        Hashable | None
-    )  # if it is one batch to be compiled, what it shares with those that run the same code
+    kind: Hashable | None  # if it is one batch to be compiled, what it shares with those of the same code
 
 
 class Incoming(NamedTuple):

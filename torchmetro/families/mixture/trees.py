@@ -27,9 +27,8 @@ class TreeSurrogate(Surrogate):
         # If so, its scores are those of the rows themselves.
         self.lossless = all(support.size <= _MOST_LEVELS for support in problem.supports)
         sizes = torch.tensor([int(column.max()) + 1 for column in codes])
-        self._levels = (
-            torch.from_numpy(np.stack(codes)) + (sizes.cumsum(0) - sizes).int()[:, None]
-        )  # (p, rows)
+        firsts = (sizes.cumsum(0) - sizes).int()
+        self._levels = torch.from_numpy(np.stack(codes)) + firsts[:, None]  # (p, rows)
         self._column, self._freedom = torch.arange(len(sizes)).repeat_interleave(sizes), sizes - 1
         self._indicators = torch.zeros(len(codes[0]), len(self._column), dtype=torch.float32)
         for indicators, levels in zip(self._indicators.split(256), self._levels.T.split(256), strict=True):

@@ -22,9 +22,7 @@ class StepArrays(NamedTuple):
     """A stage. Axis 0 of a bag is the step's own unit, and padding has size 1."""
 
     sizes: np.ndarray  # (steps, axes)
-    columns: (
-        np.ndarray
-    )  # (steps, axes): the first column of each unit; -1 for a later unit that is not listed
+    columns: np.ndarray  # (steps, axes): each unit's first column; -1 for a later one that is not listed
     outgoing: np.ndarray  # (steps,): the slot of the message. The one before it holds the message's scale.
     replicas: np.ndarray  # (steps,)
     listed: np.ndarray  # (steps,)

@@ -201,9 +201,8 @@ class _StageBuilder:
         firsts = np.where(axes < 0, -1, (axes[:, :, None] == axes[:, None]).argmax(2))
         for some in _alike(np.column_stack([firsts, sizes])):
             first, size = firsts[some[0]].tolist(), sizes[some[0]].tolist()
-            order = sorted(
-                set(first) - {-1}, key=lambda one: (size[one], one)
-            )  # the interpreter's strips last
+            # The interpreter works along the last axis, so that is the longest.
+            order = sorted(set(first) - {-1}, key=lambda one: (size[one], one))
             shape = tuple(size[one] for one in order)
             slots = self._operands(steps[some], axes[some][:, order], shape)
             self._add("formulas", steps[some], slots, len(self.evaluated), np.arange(len(some)))
