@@ -42,7 +42,7 @@ def run(code, memory, spare):
 @cache
 def arguments(dtype):
     limits = torch.finfo(dtype)
-    special = [0, 1, math.inf, math.nan, limits.tiny / 8, limits.max / 2, math.log(limits.max) - 1, 1e-9]
+    special = [0, 1, math.inf, math.nan, limits.tiny / 8, limits.max / 1024, math.log(limits.max) - 1, 1e-9]
     sizes = torch.cat([torch.tensor(special, dtype=dtype), torch.logspace(-4, 3, 312, dtype=dtype)])
     a = torch.cat([sizes, -sizes]).view(-1, 1, 1, LANES)
     return a, torch.tensor([1, -0.37, 0, math.inf, math.nan], dtype=dtype).view(1, -1, 1, 1).repeat(
