@@ -1,12 +1,14 @@
 """The CPU seconds of whole default calls on real tables, beside knockpy's, and on a whole genome.
 
-The outcomes are planted and linear, except for the mice's body mass index. Memory is a fresh process's peak.
+The outcomes are planted and linear, except for the mice's body mass index. Memory is a fresh process's peak,
+and needs Linux.
 """
 
 import multiprocessing
-import resource
+import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -55,7 +57,7 @@ def on_mice(path, variants, task):
             tm.fit(X.iloc[:300, :20])  # pays for imports
             model, seconds = timed(tm.fit, X)
             found = f"{model.fit_report.family}; sampling {timed(tm.Metro(model).sample, X, seed=0)[1]:.1f} s"
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
     return [task, f"{variants:,}", f"{seconds:.1f}", f"{peak:.2f}", found]
 
 
