@@ -20,6 +20,7 @@ LAYERS = [
     {"__init__", "__main__"},
     {"cli", "files"},
     {"selection", "diagnostics"},
+    {"conditional"},
     {"statistics"},
     {"fitting"},
     {"families"},

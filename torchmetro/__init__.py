@@ -42,7 +42,15 @@ if TYPE_CHECKING:
         RandomWalk,
     )
     from .sampler import Metro
-    from .selection import KnockoffDataset, Selection, correlation_groups, knockoff_threshold, select
+    from .selection import (
+        ConditionalTests,
+        KnockoffDataset,
+        Selection,
+        conditional_test,
+        correlation_groups,
+        knockoff_threshold,
+        select,
+    )
     from .selection.selector import KnockoffSelector
     from .statistics import (
         DeepPINK,
@@ -61,6 +69,7 @@ __all__ = [
     "Antithetic",
     "AsymmetricChain",
     "BlockProposal",
+    "ConditionalTests",
     "CovarianceGuided",
     "DeepPINK",
     "Diagnosis",
@@ -97,6 +106,7 @@ __all__ = [
     "StudentT",
     "StudentTChain",
     "TextFormat",
+    "conditional_test",
     "correlation_groups",
     "diagnose",
     "fit",

@@ -64,6 +64,8 @@ Missing: TypeAlias = Literal["auto", "hold", "draw", "drop", "refuse"]
 """What a selection does about blank cells."""
 Holding: TypeAlias = Literal["hold", "refuse"]
 """What a sampler does about them."""
+Multiplicity: TypeAlias = Literal["bh", "by"]
+"""How p-values become discoveries: by Benjamini and Hochberg, or by Benjamini and Yekutieli."""
 NumbersLike: TypeAlias = ArrayLike | Sequence[SupportsFloat | ArrayLike | ListLike[Any]]
 """Numbers in a tensor, an array, a data frame, a series or nested lists."""
 ColumnLike: TypeAlias = Hashable

@@ -45,6 +45,11 @@ class Table:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.values.shape)
 
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """The shape of one row, as the user gave it."""
+        return self.shape[1:]
+
     def dtypes(self) -> list[np.dtype]:
         """The numeric dtype in which each column is handed back."""
         n_columns = self.values.shape[1]

@@ -21,6 +21,7 @@ from ..runtime.devices import Placements, on_host, usable_device
 from ..runtime.noise import generator, resolve_seed
 from ..runtime.precision import full_precision
 from ..typing import AnyTable, NumbersLike, TableLike
+from .conditional_law import ConditionalLaws
 from .engine import Engine, EngineRequest
 from .example import check_density_at_example, read_example
 from .factors import Factor, edges_within, sum_of_terms
@@ -219,6 +220,10 @@ class Model(nn.Module):
     def make_engine(self, request: EngineRequest) -> Engine:
         """What draws this model's knockoffs: the sweep, unless the family knows a better way."""
         return request.sweep(self)
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        """The law of any unit of the (n, p) rows x, given the rest of its row."""
+        return ConditionalLaws(x, self.log_prob)
 
     def refresh(self) -> Hashable:
         """Catch up with changes that the user has made. Returns a value that differs once the law does."""
