@@ -11,12 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..models.conditional_law import ConditionalLaws
 from ..models.factors import Factor
 from ..models.storage import register
 from ..models.tuning import Scales
 from ..runtime.noise import numpy_generator
+from ..runtime.transfers import to_device
 from ..typing import NumbersLike
 from .factor_graph import FactorGraph
+from .gaussian.conditional import EllipticalLaws
 from .parameters import first_entry, number, numbers
 
 # Of the equal mixture of a half-normal and a negated exponential.
@@ -112,6 +115,25 @@ class _Chain(FactorGraph):
         return size * (between(self._rho == 0) == 0) * (1 - 2 * (between(self._rho < 0) % 2))
 
 
+class _Tridiagonal:
+    """The inverse covariance of a Gaussian chain."""
+
+    def __init__(self, rho: np.ndarray, spread: np.ndarray) -> None:
+        self._diagonal = spread**-2 + np.r_[rho / spread[1:], 0.0] ** 2
+        self._beside = np.r_[-rho / spread[1:] ** 2, 0.0]  # between each column and the next
+
+    def times_precision(self, deviations: Tensor) -> Tensor:
+        beside = to_device(torch.from_numpy(self._beside[:-1]), deviations.device)
+        product = deviations * to_device(torch.from_numpy(self._diagonal), deviations.device)
+        product[:, :-1] += deviations[:, 1:] * beside
+        product[:, 1:] += deviations[:, :-1] * beside
+        return product
+
+    def precision_block(self, columns: np.ndarray) -> np.ndarray:
+        above = np.where(columns[:, None] + 1 == columns, self._beside[columns, None], 0)
+        return np.diag(self._diagonal[columns]) + above + above.T
+
+
 @register
 class GaussianChain(_Chain):
     """`X[0] = Z[0]` and `X[j + 1] = rho[j] X[j] + sqrt(1 - rho[j]^2) Z[j + 1]`, for standard normal Z.
@@ -127,6 +149,11 @@ class GaussianChain(_Chain):
 
     def __init__(self, rho: NumbersLike) -> None:
         super().__init__(rho, _gaussian_, math.sqrt(0.5))
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        if self.refresh():  # `load_state_dict` has replaced the factors, and they alone are the law
+            return super().given(x)
+        return EllipticalLaws(x, self.support, x.new_zeros(()), _Tridiagonal(self._rho, self._spread))
 
     def _innovations(self, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
         return rng.standard_normal(size)

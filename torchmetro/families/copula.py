@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..models.base import Model
+from ..models.conditional_law import ConditionalLaws
 from ..models.engine import Rows
 from ..models.placed_supports import exact_states
 from ..models.storage import register
@@ -22,62 +22,8 @@ from .gaussian.fit import fit_gaussian, is_dense
 from .hidden import Draw, HiddenModel
 from .margins import scale_of
 from .student_t import fit_student_t
-
-
-class Warp(torch.nn.Module):
-    """Increasing maps of some columns that take `knots` to `images` and are linear between and beyond them.
-
-    Both are (columns, most knots), padded with infinity. A knot given twice is a point mass, whose image is
-    the interval between its two images; neither of the end pieces may be one.
-    """
-
-    columns: Tensor
-    knots: Tensor
-    images: Tensor
-    _last: Tensor
-
-    def __init__(self, columns: Any, knots: Any, images: Any) -> None:
-        super().__init__()
-        for name, values in (("columns", columns), ("knots", knots), ("images", images)):
-            self.register_buffer(name, torch.as_tensor(values).clone())
-        self.register_buffer("_last", self.knots.isfinite().sum(1, keepdim=True) - 2, persistent=False)
-
-    @classmethod
-    def of(cls, maps: dict[int, tuple[np.ndarray, np.ndarray]]) -> Warp:
-        padded = np.full((2, len(maps), max(len(knots) for knots, _ in maps.values())), math.inf)
-        for i, (knots, images) in enumerate(maps.values()):
-            padded[:, i, : len(knots)] = knots, images
-        return cls(list(maps), *padded)
-
-    def forward(self, x: Tensor, uniform: Tensor | float = 0.5) -> tuple[Tensor, Tensor]:
-        """The float64 image of the (n, p) x, and the (n,) logarithm of how far the map stretches there.
-
-        `uniform` is (columns, n), and says where in its interval a point mass lands.
-        """
-        values, knots = x.index_select(1, self.columns).T.contiguous(), self.knots.to(x.dtype)
-        # Compared in the rows' own precision, a point mass is found even if float32 has rounded it.
-        left, right = (torch.searchsorted(knots, values, right=side) for side in (False, True))
-        at = torch.minimum(left, self._last)
-        atom = (right - left > 1) & (self.knots.gather(1, at) == self.knots.gather(1, at + 1))
-        at = torch.where(atom, at, self._piece(torch.searchsorted(self.knots, values.double(), right=True)))
-        start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
-        stretch = rise / torch.where(atom, 1.0, run)
-        mapped = image + stretch * torch.where(atom, uniform, values - start)
-        return x.double().index_copy(1, self.columns, mapped.T), stretch.log().sum(0)
-
-    def invert(self, y: Tensor) -> Tensor:
-        values = y.index_select(1, self.columns).T.contiguous()
-        at = self._piece(torch.searchsorted(self.images, values, right=True))
-        start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
-        return y.index_copy(1, self.columns, (start + (values - image) * (run / rise)).T)
-
-    def _piece(self, knots_passed: Tensor) -> Tensor:
-        return torch.minimum(knots_passed - 1, self._last).clamp_min_(0)
-
-
-def _span(points: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
-    start = points.gather(1, at)
-    return start, points.gather(1, at + 1) - start
+from .warp import Warp
+from .warped_law import WarpedLaws
 
 
 @register
@@ -115,11 +61,16 @@ class Warped(HiddenModel):
     def _point_masses(self) -> Rounded:
         """The point masses of each warped column that has any."""
         masses: Rounded = []
-        for column, knots in zip(self.warp.columns.tolist(), self.warp.knots.cpu(), strict=True):
-            repeated = (knots[1:] == knots[:-1]) & knots[1:].isfinite()
-            if repeated.any():
-                masses.append((tuple(knots[1:][repeated].tolist()), [column]))
+        for number, column in enumerate(self.warp.columns.tolist()):
+            if own := self.warp.point_masses(number):
+                masses.append((tuple(own), [column]))
         return masses
+
+    def exact_values(self) -> Rounded:
+        return super().exact_values() + self._point_masses
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return WarpedLaws(x, self.support, self.inner, self.warp)
 
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
         y, log_stretch = self.warp(x.reshape(-1, self.p))

@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 
 from ..models.base import Model
+from ..models.conditional_law import ConditionalLaws
 from ..models.engine import Rows
 from ..models.storage import register
 from ..proposals.decisions import total
 from ..runtime.noise import Noise
 from ..typing import NumbersLike
 from .fitter import FitProblem, MStep, Trial, log_likelihoods
+from .gamma import GAMMA_UNIFORMS, log_gamma
+from .gaussian.conditional import EllipticalLaws, Tails
 from .gaussian.fit import gaussian_m_step, is_dense
 from .gaussian.low_rank import LowRankGaussian
 from .gaussian.model import Gaussian, read_moments
@@ -25,9 +28,6 @@ from .parameters import number
 
 # In standard deviations. Beyond this, float32 would lose digits when a rescaled row is added to the mean.
 _FAR_FROM_ZERO = 16
-# Each try of `log_gamma` fails less than one time in twenty, so all fail less than once in 1e20.
-_TRIES = 16
-GAMMA_UNIFORMS = 2 * _TRIES + 1
 _DF_RANGE = (0.5, 1000.0)
 _NEARLY_NORMAL = 100  # degrees of freedom
 _SETTLED = 0.01  # root mean square change in the logarithms of the weights
@@ -112,6 +112,9 @@ class StudentT(HiddenModel):
             return {"normal": self._normal, "df": self.df}
         return {"mean": self.mean, "scale": self.scale, "df": self.df}
 
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return EllipticalLaws(x, self.support, self.mean, self._normal, Tails(self.df, self.dimension))
+
     def inner_models(self) -> Sequence[Model]:
         return [self._normal]
 
@@ -131,21 +134,6 @@ class StudentT(HiddenModel):
 
     def row_bytes(self) -> int:
         return 8 * (5 * self.p + 4 * GAMMA_UNIFORMS)
-
-
-def log_gamma(shape: float, uniforms: Tensor) -> Tensor:
-    """Logarithms of n Gamma(shape, 1) draws, from (GAMMA_UNIFORMS, n) uniforms.
-
-    Marsaglia and Tsang's (2000) rejection method draws Gamma(shape + 1), where it is always efficient, and a
-    factor U^(1 / shape) brings that down.
-    """
-    centre = shape + 2 / 3
-    normal = (2 * uniforms[:_TRIES] - 1).erfinv() * math.sqrt(2)
-    root = (1 + normal / math.sqrt(9 * centre)).clamp_min(0)
-    cube = root * root * root
-    bound = normal * normal / 2 + centre * (1 - cube + cube.log())
-    first_accepted = (uniforms[_TRIES:-1].log() < bound).to(torch.int8).argmax(0, keepdim=True)
-    return (centre * cube.gather(0, first_accepted)[0]).log() + uniforms[-1].log() / shape
 
 
 def fit_student_t(problem: FitProblem, train: np.ndarray, held_out: np.ndarray) -> Trial | None:

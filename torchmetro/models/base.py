@@ -24,6 +24,7 @@ from ..typing import AnyTable, NumbersLike, TableLike
 from .conditional_law import ConditionalLaws
 from .engine import Engine, EngineRequest
 from .example import check_density_at_example, read_example
+from .factor_law import FactorLaws
 from .factors import Factor, edges_within, sum_of_terms
 from .placed_supports import PlacedSupports, exact_states
 from .placement import KEEP_ON_HOST, builds_model
@@ -222,8 +223,15 @@ class Model(nn.Module):
         return request.sweep(self)
 
     def given(self, x: Tensor) -> ConditionalLaws:
-        """The law of any unit of the (n, p) rows x, given the rest of its row."""
-        return ConditionalLaws(x, self.log_prob)
+        """The law of any unit of the (n, p) float64 rows x, given the rest of its row."""
+        factors = self.factorise()
+        if factors is None:
+            return ConditionalLaws(x, self.unchecked_log_prob)
+        return FactorLaws(x, self.support, factors)
+
+    def exact_values(self) -> Rounded:
+        """The values that a row may have exactly though float32 rounds them: states, ends, point masses."""
+        return rounded_in_float32(self.support, ends=True)
 
     def refresh(self) -> Hashable:
         """Catch up with changes that the user has made. Returns a value that differs once the law does."""

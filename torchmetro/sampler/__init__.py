@@ -13,6 +13,8 @@ derives its step and works through an example. The modules, in the order in whic
     lattice_stack.py    how every backend addresses the lattices
     torch_backend.py    the backend for every proposal and device: `program.py`, `sweep.py` and `step.py`
     fused/              a faster one, for sweeps in which every step is a redraw
+
+`conditional/` draws a unit given the other columns, which needs none of these.
 """
 
 from .metro import Metro

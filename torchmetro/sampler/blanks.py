@@ -44,6 +44,18 @@ def find_blanks(model: Model, table: Table, allowed: bool, first_row: int) -> Te
     return table.values.isnan() | ignored
 
 
+def read_complete(X: Any, model: Model, first_row: int, remedy: str) -> tuple[Table, Table]:
+    """The table, and the same with a stand-in for each cell of an unmodelled column. Blanks are refused."""
+    table = read_table(X, model.schema, first_row=first_row, blanks=True)
+    filled = table
+    if (ignored := unmodelled(model)).any():
+        stand_ins = table.values.new_tensor([some_value(support) for support in model.support])
+        filled = replace(table, values=stand_ins.where(ignored.to(stand_ins.device), table.values))
+    if has_blanks(filled.values):
+        refuse_blanks(filled, remedy, "X", first_row)
+    return table, filled
+
+
 def fill_for_holding(model: Model, table: Table, blank: Tensor, held: Tensor, first_row: int) -> Table:
     """The table with possible values in its blanks. No knockoff outside `held` depends on which."""
     copied = held.all(1, keepdim=True)

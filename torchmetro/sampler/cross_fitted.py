@@ -17,6 +17,7 @@ from ..runtime.noise import Noise, generator
 from ..runtime.readback import read_on_host
 from ..runtime.transfers import to_device
 from .blanks import held_around, unmodelled
+from .conditional.rows import Served
 from .metro import Metro
 
 # How much of a table is hashed at a time.
@@ -67,6 +68,11 @@ class CrossFitted(Metro):
 
     def _engine_of(self, fold: int, copies: int) -> tuple[Engine, str]:
         return super()._make_engine(self._folds.models[fold], copies)
+
+    def _served(self, x: Tensor, positions: Tensor) -> list[Served]:
+        folds = self._folds.of(x, positions)
+        models = self._folds.models
+        return [Served(models[fold], (folds == fold).nonzero()[:, 0]) for fold in folds.unique().tolist()]
 
     def _held_cells(self, x: Tensor, blank: Tensor, positions: Tensor) -> Tensor:
         folds = self._folds.of(x, positions)

@@ -26,8 +26,10 @@ from ..runtime.progress import progress_bar
 from ..runtime.transfers import to_device
 from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, SparseLike, TableLike
 from .backend_notices import check_backend, shown_backend
-from .blanks import fill_for_holding, find_blanks, held_around, read_with_blanks, unmodelled
+from .blanks import fill_for_holding, find_blanks, held_around, read_complete, read_with_blanks, unmodelled
 from .block_sizes import size_blocks
+from .conditional.draws import handed_back, read_unit, sample_unit
+from .conditional.rows import ConditionalRows, Served
 from .drawing import Drawing
 from .engine import SweepEngine
 from .feed import Positions, RowFeed
@@ -217,6 +219,56 @@ class Metro:
         moved = (knockoffs != table.values) & (knockoffs == knockoffs)
         return table.restore(knockoffs), table.per_column(moved.sum(0) / len(knockoffs))
 
+    @overload
+    def sample_conditional(
+        self, X: Tensor, columns: ColumnsLike, draws: int, seed: int | None = None, *, first_row: int = 0
+    ) -> Tensor: ...
+    @overload
+    def sample_conditional(
+        self, X: TableLike, columns: ColumnsLike, draws: int, seed: int | None = None, *, first_row: int = 0
+    ) -> np.ndarray: ...
+    @on_host
+    def sample_conditional(
+        self, X: TableLike, columns: ColumnsLike, draws: int, seed: int | None = None, *, first_row: int = 0
+    ) -> Tensor | np.ndarray:
+        """Draw a column, or a group of columns, given each row's other columns.
+
+        For every model, a row's own values and their draws are exactly exchangeable given the other columns.
+        The draws are also independent for a unit of up to 4,096 states, for a larger finite group whose own
+        graph is narrow, and for normal, Student-t, copula and hidden Markov models and mixtures of them.
+        Any other single column is drawn by a chain that all but forgets its start, and any other group by
+        Gibbs sweeps, whose draws may lean toward the row's own values.
+
+        These are not knockoffs. The sampler's groups, fixed columns, proposal and cuts play no part.
+
+        Args:
+            X: Complete rows, as for `sample`. X is never modified.
+            columns: One column or several, by name or position.
+            draws: How many for each row.
+            seed: With a row's position and the columns, this fixes the random numbers.
+            first_row: The position of a batch in a larger table, as for `sample`.
+
+        Returns:
+            Shape (draws, n, len(columns)): a tensor with X's dtype and device if X is a tensor, and otherwise
+                a NumPy array, which has labels where X has them.
+
+        Examples:
+            >>> sampler = tm.Metro(tm.Gaussian(0, [[1, 0.8], [0.8, 1]]))
+            >>> drawn = sampler.sample_conditional([[0.0, 2.0]], columns=0, draws=10_000, seed=0)
+            >>> drawn.shape, round(float(drawn.mean()), 1), round(float(drawn.std()), 1)
+            ((10000, 1, 1), 1.6, 0.6)
+        """
+        draws = whole_number("draws", draws, 1)
+        seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
+        remedy = "Leave out those rows, since a draw is given all the other columns."
+        table, filled = read_complete(X, self.model, first_row, remedy)
+        unit = read_unit(columns, table.names)
+        rows, served = self._conditional_rows(filled, torch.arange(len(table.values)) + first_row)
+        memory = vars(self).setdefault("_conditional_memory", Placements())  # an older pickle has none
+        drawn = table.values[:, unit].double().repeat(draws, 1, 1)
+        sample_unit(rows, served, unit, drawn, seed, memory, self.progress)
+        return handed_back(drawn, table, unit, self.model.support)
+
     def derive(self, **options: Unpack[SamplerOptions]) -> Metro:
         """A new sampler of the same model, with some options changed. Nothing is fitted again.
 
@@ -288,6 +340,16 @@ class Metro:
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         """Each column's group, and whether it is fixed."""
         return group_numbers(self.groups, self.model.p), np.isin(np.arange(self.model.p), self.fixed)
+
+    def _conditional_rows(
+        self, table: Table, positions: Tensor, budget: int | None = None
+    ) -> tuple[ConditionalRows, list[Served]]:
+        rows = ConditionalRows(self.model, table, positions, self.device, budget or self._budget)
+        return rows, self._served(table.values, positions) if len(positions) else []
+
+    def _served(self, x: Tensor, positions: Tensor) -> list[Served]:
+        """The model for each of these rows."""
+        return [Served(self.model, torch.arange(len(x)))]
 
     def _held_cells(self, x: Tensor, blank: Tensor, positions: Tensor) -> Tensor:
         """The cells of these rows that their blanks hold."""

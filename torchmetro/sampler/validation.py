@@ -39,6 +39,7 @@ class RowCheck:
     """Refuses rows that the model cannot have made, and a trace that is wrong at them.
 
     Args:
+        engine: None for conditional draws, which have none. The model's own density is then checked.
         placed: The sampler's cache of copies of the model.
         screens: Its cache of screens.
     """
@@ -47,7 +48,7 @@ class RowCheck:
         self,
         table: Table,
         model: Model,
-        engine: Engine,
+        engine: Engine | None,
         feed: RowFeed,
         placed: Placements,
         screens: Placements,
@@ -67,6 +68,10 @@ class RowCheck:
     def row_bytes(self) -> int:
         """The working memory for one row."""
         itemsize = self._feed.dtype.itemsize
+        if self._engine is None:
+            factors = [module for module in self._model.modules() if isinstance(module, Factor)]
+            most_terms = max((len(factor.variables) for factor in factors), default=0)
+            return itemsize * _NUMBERS_PER_TERM * max(self._model.p, most_terms)
         if not isinstance(self._engine, SweepEngine):
             return self._engine.row_bytes(itemsize)  # such an engine's draw outweighs its model's density
         most_terms = 0 if self._is_positive else self._engine.most_terms
@@ -122,7 +127,8 @@ class RowCheck:
             if self._is_positive:
                 return screen.suspects(x, None)
             log_prob = self._placed().unchecked_log_prob
-            is_black_box = isinstance(self._engine, SweepEngine)  # a sweep that has no terms to look at
+            # A sweep that has no terms to look at, or no engine to say what a row costs.
+            is_black_box = isinstance(self._engine, SweepEngine | None)
             return screen.suspects(x, partial(screen.in_pieces, log_prob) if is_black_box else log_prob)
 
         self._feed.run(most_rows, screen_block, lambda block: findings[block], kept_bytes=kept_bytes)
@@ -150,6 +156,7 @@ class RowCheck:
                 position = self._feed.positions_of(block)[row : row + 1]
                 # The row is not to be blamed if it is the trace that is wrong.
                 self._model.check_trace(x[row : row + 1], position)
+                factors = self._placed().factorise() if self._engine is None else factors
                 raise _impossible(x[row], float(found[row]), self._table, factors, int(position))
             if sizes is not None:
                 sizes[block] = found

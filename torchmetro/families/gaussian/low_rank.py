@@ -59,6 +59,21 @@ class LowRankGaussian(Gaussian):
         excess = scores * (1 - self.variances.rsqrt()).to(x)
         return in_units - panel_product(excess, self._padded("directions", self.directions, x))
 
+    def times_precision(self, deviations: Tensor) -> Tensor:
+        inverse_unit = self.unit.reciprocal().where(self.unit > 0, 0)
+        in_units = deviations * inverse_unit
+        scores = panel_product(in_units, self._padded("transposed", self.directions.T, deviations))
+        excess = scores * (1 - 1 / self.variances)
+        along = panel_product(excess, self._padded("directions", self.directions, deviations))
+        return in_units.sub_(along).mul_(inverse_unit)
+
+    def precision_block(self, columns: np.ndarray) -> np.ndarray:
+        unit = self.unit[columns.tolist()]
+        inverse_unit = unit.reciprocal().where(unit > 0, 0)
+        loadings = self.directions[:, columns.tolist()] * inverse_unit
+        block = inverse_unit.square().diag() - loadings.T @ ((1 - 1 / self.variances)[:, None] * loadings)
+        return block.cpu().numpy()
+
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
         in_units = self._in_units(x)
         directions = self._cast("directions", self.directions, x)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...gaussian.dense import inverse_factor, symmetrise_
 from ...gaussian.matrices import standardise
 from ...models.base import Model
+from ...models.conditional_law import ConditionalLaws
 from ...models.engine import Engine, EngineRequest
 from ...models.factors import Factor
 from ...models.storage import register
@@ -26,6 +27,7 @@ from ...runtime.transfers import to_device
 from ...typing import NumbersLike
 from ..parameters import numbers
 from .closed_form import ClosedForm, given_gap, solved_gap
+from .conditional import EllipticalLaws
 from .moves import DensePrecision, Precision
 from .products import Padded, padded, panel_product
 
@@ -96,6 +98,35 @@ class Gaussian(Model):
     def whiten(self, x: Tensor) -> Tensor:
         """(n, p) rows as independent standard normal numbers, whatever rows stand beside them."""
         return panel_product(self.standardise(x), self._padded("whitening", self._whitening, x))
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return EllipticalLaws(x, self.support, self.mean, self)
+
+    def times_precision(self, deviations: Tensor) -> Tensor:
+        """Multiply by the inverse covariance, which counts as 0 for a constant column.
+
+        Args:
+            deviations: (k, p) float64 differences of rows.
+
+        Returns:
+            The (k, p) product.
+        """
+        inverse_sd = self._location()[2]
+        white = panel_product(deviations * inverse_sd, self._padded("whitening", self._whitening, deviations))
+        return panel_product(white, self._whitening.T).mul_(inverse_sd)
+
+    def precision_block(self, columns: np.ndarray) -> np.ndarray:
+        """Read a part of the inverse covariance, which counts as 0 for a constant column.
+
+        Args:
+            columns: m positions.
+
+        Returns:
+            The (m, m) entries among them.
+        """
+        sd = self.sd[columns.tolist()]
+        rows = self._whitening[columns.tolist()] * sd.reciprocal().where(sd > 0, 0)[:, None]
+        return (rows @ rows.T).cpu().numpy()
 
     def standardise(self, x: Tensor) -> Tensor:
         """Put rows on the correlation scale.

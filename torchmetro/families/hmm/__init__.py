@@ -2,6 +2,7 @@
 
     model.py       the public class: density, simulation, and a draw of the path given a row
     path.py        the knockoff sampler in torch, with its formulas and the reason that it is exact
+    conditional.py the law of a unit given the other columns
     segments.py    how groups and fixed columns divide the path for that sampler
     fused.py       the density and the sampler again, as compiled loops for a CPU
     gpu/           the same two, as Triton kernels for a GPU

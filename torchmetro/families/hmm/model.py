@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...models.base import Model
+from ...models.conditional_law import ConditionalLaws
 from ...models.engine import Engine, EngineRequest, Rows, preferred_backend
 from ...models.storage import register
 from ...models.support import Finite
@@ -19,6 +20,7 @@ from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
 from ..markov_chain import MarkovChain, checked_chain
 from ..parameters import normalised_law, numbers
+from .conditional import PathLaws
 from .gpu.backend import DensityKernels
 from .path import PathEngine, columns_of, draw_backward
 
@@ -142,6 +144,9 @@ class HiddenMarkov(HiddenModel):
         if request.proposal is None:
             return PathEngine(self, request, self._density_kernels)
         return super().make_engine(request)
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return PathLaws(x, self.support, self.initial, self.transitions, self.emissions, self.values)
 
     def inner_models(self) -> Sequence[Model]:
         return [self._path]

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ...models.base import Model
+from ...models.conditional_law import ConditionalLaws
 from ...models.engine import Engine, EngineRequest
 from ...models.storage import register
 from ..gaussian.model import Gaussian
 from ..hidden import FullyConnected
 from ..student_t import StudentT
+from .conditional import LocationLaws
 from .curves import Curves
 from .engine import LocationEngine
 
@@ -72,6 +74,11 @@ class LocationModel(FullyConnected):
 
     def make_engine(self, request: EngineRequest) -> Engine:
         return LocationEngine(self, request)
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return LocationLaws(
+            x, self.support, self.coarse, self.dense, self.columns, self.features, self.effects
+        )
 
     def saved_arguments(self) -> dict[str, Any]:
         arrays = {name: self.get_buffer(name).cpu().numpy() for name in ("columns", "effects")}

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from ...data.schema import Schema
 from ...models.base import Model
+from ...models.conditional_law import ConditionalLaws
 from ...models.engine import Rows
 from ...models.placed_supports import exact_states
 from ...models.storage import register
-from ...models.support import Finite, Integers, Real, Support, rounded_in_float32
+from ...models.support import Finite, Integers, Real, Rounded, Support, rounded_in_float32
 from ...runtime.calls import kept_for_call
 from ...runtime.devices import host_default
 from ...runtime.noise import Noise
@@ -24,6 +25,7 @@ from ...runtime.transfers import to_device
 from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
 from ..parameters import normalised_law, number, numbers
+from .conditional import MixtureLaws
 
 
 @register
@@ -163,6 +165,12 @@ class Mixture(HiddenModel):
             "weights": self.weights,
             "log_normalisers": self.log_normalisers.tolist(),
         }
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return MixtureLaws(x, self.support, list(self._leaves()))
+
+    def exact_values(self) -> Rounded:
+        return list({repr(own): own for leaf in self.inner_models() for own in leaf.exact_values()}.values())
 
     def inner_models(self) -> Sequence[Model]:
         return [leaf for leaf, _ in self._leaves()]

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from ...graph.elimination import Elimination, follow
+from ...models.conditional_law import ConditionalLaws
+from ...models.factor_law import FactorLaws
 from ...models.storage import register
 from ...models.support import Support
 from ...runtime.noise import numpy_generator
@@ -67,6 +69,14 @@ class Network(FactorGraph):
             parents = [(self._nodes[v].knots, columns[v]) for v in node.parents]
             columns[j] = draw(node, self.support[j], parents, n, stream)
         return torch.from_numpy(columns.T.copy())
+
+    def given(self, x: Tensor) -> ConditionalLaws:
+        return FactorLaws(x, self.support, self.factorise(), self._landmarks)
+
+    def _landmarks(self, column: int) -> np.ndarray:
+        """The middle of each piece between the knots. Those follow the column's marginal law."""
+        knots = self._nodes[column].knots
+        return (knots[1:] + knots[:-1]) / 2
 
     def log_normaliser(self) -> float:
         return 0.0

@@ -1,8 +1,20 @@
-"""The candidates among which a conditional test ranks the observed value of a unit."""
+"""The candidates among which a conditional test ranks the observed value of a unit.
+
+A unit with few states gets them all. A group with more gets exchangeable draws, with equal weights.
+
+A single column gets a *cyclic lattice*. Take any distribution function F, with density q, that depends on the
+other columns alone. The K candidates are the values whose ranks under F differ from the observed value's by
+multiples of 1 / K. Each of them would have made the same lattice. So given the lattice, a candidate is the
+observed one in proportion to p / q, where p is the true density. If F is the column's own, those are equal.
+
+A point mass is one more candidate, whose weight is its probability beside the mean of the lattice's p / q. If
+it is the observed value, the lattice starts at a uniform rank.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +23,30 @@ from torch import Tensor
 
 from ...data.tables import Table
 from ...models.base import Model
-from ...models.support import Integers, states
-from ...runtime.noise import Noise
-from ..cross_fitted import CrossFitted
-from ..metro import Metro
+from ...models.conditional_law import (
+    FEW_STATES,
+    UnitLaw,
+    all_states,
+    log_densities,
+    ordered_sum,
+    state_count,
+    without_faults,
+)
+from ...models.support import Support, some_value, states
+from ...runtime.budget import DEFAULT_BUDGET
+from ...runtime.checks import whole_number
+from ...runtime.devices import host_default
+from ...runtime.noise import Noise, derive_seed
+from ...runtime.transfers import to_device
+from .draws import FOR_CANDIDATES, column_dtypes, part_count, rounded, unit_draws
+from .reference import Reference
+from .rows import Block, ConditionalRows, Sampler, Served
 
-_MOST_STATES = 32
+_LEAST_RANK = 2.0**-53
+_FEWEST_POINTS = 2  # of a lattice beside point masses
+# The observed value is possible, even if rounding has put it where the density is 0.
+_LEAST_OBSERVED_WEIGHT = 1e-300
+_BATCH_CELLS = 2**21  # candidates of single finite columns that are weighed at once
 
 
 class UnitCandidates(NamedTuple):
@@ -24,7 +54,7 @@ class UnitCandidates(NamedTuple):
 
     Given a row's other columns and its candidates, the observed one is candidate k with probability
     `weights[k]`, independently of the other rows. So whatever is computed from `values` and `weights` alone
-    counts as fixed in a test. All three are on the CPU.
+    counts as fixed in a test. All three are on the CPU. Never write to them.
     """
 
     values: Tensor  # (K, n, m) float64, in the model's codes
@@ -33,45 +63,238 @@ class UnitCandidates(NamedTuple):
 
 
 def unit_candidates(
-    source: Metro | Model, table: Table, units: Sequence[np.ndarray], count: int, seed: int
+    source: Sampler | Model,
+    table: Table,
+    units: Sequence[np.ndarray],
+    count: int,
+    seed: int,
+    *,
+    budget: int | None = None,
+    positions: Tensor | np.ndarray | None = None,
 ) -> Iterator[UnitCandidates]:
     """The candidates of each unit in turn, for all rows of a complete table in the model's codes.
 
-    A unit with few states gets them all. Any other gets about `count`, spread evenly over its law.
+    A unit with few states gets them all. Any other gets about `count`, spread evenly over its law. The rows
+    are checked at once, and the candidates are made as they are asked for.
+
+    Args:
+        source: A `Metro`, or a model.
+        budget: Bytes of working memory; by default the sampler's.
+        positions: Where the rows stand in the table that the sampler was fitted to. They settle each row's
+            fold and its random numbers. By default they run from 0.
     """
-    x = table.values.cpu().double()
-    n = len(x)
-    parts = [(source if isinstance(source, Model) else source.model, torch.arange(n))]
-    if isinstance(source, CrossFitted):
-        folds = source._folds.of(x, torch.arange(n))
-        parts = [(source._folds.models[f], (folds == f).nonzero()[:, 0]) for f in folds.unique().tolist()]
-    with torch.no_grad():
-        laws = [(model, rows, model.given(x[rows])) for model, rows in parts]
-    for columns in units:
-        noise = Noise.for_rows(seed, 0, n).child("candidates", *columns.tolist())
-        supports = [parts[0][0].support[j] for j in columns]
-        own = x[:, columns]
-        log_weights = 0.0
-        if np.prod([one.size for one in supports]) <= _MOST_STATES:
-            grid = torch.cartesian_prod(*[torch.tensor(states(one), dtype=x.dtype) for one in supports])
-            values = grid.reshape(-1, 1, len(columns)).expand(-1, n, -1)
-            observed = (values - own).abs().sum(2).argmin(0)
-        else:  # a first version, by importance sampling from the margins of a simulation
-            pilot = parts[0][0].pilot()[:, columns]
-            if any(isinstance(one, Integers) for one in supports) or len(columns) > 1:
-                low, high = pilot.amin(0).minimum(own.amin(0)), pilot.amax(0).maximum(own.amax(0))
-                uniform = noise.uniform((count - 1) * len(columns), x.dtype).view(count - 1, -1, n)
-                whole = torch.tensor([one.size < np.inf or isinstance(one, Integers) for one in supports])
-                others = low + uniform.transpose(1, 2) * (high - low + whole)
-                values = torch.cat([own[None], torch.where(whole, others.floor(), others)])
+    count = whole_number("count", count, 2)
+    with host_default():
+        places = torch.arange(len(table.values))
+        own_positions = places if positions is None else torch.as_tensor(positions).long().cpu()
+        if own_positions.shape != places.shape:
+            raise ValueError(f"positions must have one entry for each of the {len(places)} rows.")
+        if isinstance(source, Model):
+            rows = ConditionalRows(source, table, own_positions, None, budget or DEFAULT_BUDGET)
+            served = [Served(source, places)]
+        else:
+            rows, served = source._conditional_rows(table, own_positions, budget)
+        rows.model.refresh()
+        with rows.working():
+            rows.check()
+    return _Candidates(rows, served, count, seed).of_units([np.asarray(unit, np.int64) for unit in units])
+
+
+class _Candidates:
+    """Makes the candidates of many units, a chunk of units at a time."""
+
+    def __init__(self, rows: ConditionalRows, served: Sequence[Served], count: int, seed: int) -> None:
+        self._rows = rows
+        self._served = served
+        self._count = count
+        self._seed = seed
+        self._n = len(rows.positions)
+        self._supports = rows.model.support
+        self._dtypes = column_dtypes(rows.table)
+
+    def of_units(self, units: list[np.ndarray]) -> Iterator[UnitCandidates]:
+        if not units:
+            return
+        rows = self._rows
+        parts = part_count(self._served)
+        kinds = {tuple(self._supports[j] for j in unit) for unit in units}
+        work_bytes = max(FOR_CANDIDATES.row_bytes(supports, self._count, parts) for supports in kinds)
+        with rows.working():
+            law_bytes = rows.law_bytes(self._served)
+            most_rows = rows.budget // 2 // max(work_bytes, law_bytes)
+            # If the laws of all rows do not fit, they are made again for each chunk, so chunks are large.
+            fits = self._n * law_bytes <= rows.budget
+            kept = list(rows.blocks(self._served, most_rows)) if fits else None
+        chunk_cells = min(_BATCH_CELLS, rows.budget // 128) if fits else rows.budget // 32
+        for chunk in self._chunks(units, chunk_cells):
+            with rows.working():
+                made = self._of_chunk(chunk, kept or rows.blocks(self._served, most_rows))
+            yield from made
+
+    def _chunks(self, units: list[np.ndarray], most_cells: int) -> Iterator[list[np.ndarray]]:
+        chunk: list[np.ndarray] = []
+        cells = 0
+        for unit in units:
+            size = state_count([self._supports[j] for j in unit])
+            own_cells = self._n * (int(size) + 1 if size <= FEW_STATES else self._count * (len(unit) + 1))
+            if chunk and cells + own_cells > most_cells:
+                yield chunk
+                chunk, cells = [], 0
+            chunk.append(unit)
+            cells += own_cells
+        yield chunk
+
+    def _of_chunk(self, units: list[np.ndarray], blocks: Iterable[Block]) -> list[UnitCandidates]:
+        """Single finite columns are weighed together, since each alone is too little work for a call."""
+        is_listed = [len(unit) == 1 and self._supports[unit[0]].size <= FEW_STATES for unit in units]
+        listed = np.unique([unit[0] for unit, yes in zip(units, is_listed, strict=True) if yes])
+        together = _FiniteColumns(listed, self._supports, self._n) if len(listed) else None
+        pieces: dict[int, list[tuple[Tensor, UnitCandidates]]] = {
+            number: [] for number, yes in enumerate(is_listed) if not yes
+        }
+        for block in blocks:
+            if together is not None:
+                together.weigh(block)
+            for number, own in pieces.items():
+                own.append((block.places, self._in_block(np.sort(units[number]), block)))
+
+        made = []
+        for number, unit in enumerate(units):
+            if together is not None and is_listed[number]:
+                values, weights, observed = together.of_column(unit[0])
+                values = self._rounded(values, unit).expand(-1, self._n, -1)
+                made.append(UnitCandidates(values, weights, observed))
             else:
-                reference = torch.distributions.Cauchy(pilot.median(), pilot.std() / 2)
-                values = reference.icdf((reference.cdf(own) + torch.arange(count)[:, None, None] / count) % 1)
-                values[0] = own
-                log_weights = -reference.log_prob(values)[..., 0]
-            observed = torch.zeros(n, dtype=torch.int64)
-        densities = torch.empty(len(values), n, dtype=x.dtype)
-        with torch.no_grad():
-            for _, rows, law in laws:
-                densities[:, rows] = law.log_density(columns, values[:, rows])
-        yield UnitCandidates(values, (densities + log_weights).softmax(0), observed)
+                made.append(self._joined(unit, pieces.pop(number)))
+        return made
+
+    def _rounded(self, values: Tensor, unit: np.ndarray) -> Tensor:
+        return rounded(values, [self._dtypes[j] for j in unit], [self._supports[j] for j in unit])
+
+    def _in_block(self, unit: np.ndarray, block: Block) -> UnitCandidates:
+        """The candidates of ascending columns. Their weights are still logarithms, up to a constant."""
+        supports = [self._supports[j] for j in unit]
+        law = block.laws.unit(unit)
+        own = block.laws.observed(unit)
+        if state_count(supports) <= FEW_STATES:
+            values = to_device(all_states(supports), own.device)[:, None].expand(-1, len(own), -1)
+            observed = (values - own).abs().sum(2).argmin(0)
+            return UnitCandidates(values, log_densities(law, values), observed)
+        noise = self._rows.noise(derive_seed(self._seed, "candidates", *unit.tolist()), block.places)
+        if len(unit) == 1:
+            return _lattice(law, supports[0], own[:, 0], self._count, noise)
+        drawn = unit_draws(law, supports, own, self._count - 1, noise, FOR_CANDIDATES)
+        return _among_draws(drawn, own, noise.child("place"))
+
+    def _joined(self, unit: np.ndarray, pieces: list[tuple[Tensor, UnitCandidates]]) -> UnitCandidates:
+        """The candidates of all rows, in the unit's own order of columns."""
+        own = self._rows.table.values[:, unit.tolist()].cpu().double()
+        # The models of two folds may differ in their point masses. Spare candidates repeat the first.
+        most = max(len(piece.values) for _, piece in pieces)
+        values = torch.empty(most, self._n, len(unit), dtype=torch.float64)
+        log_weights = torch.full((most, self._n), -torch.inf, dtype=torch.float64)
+        observed = torch.empty(self._n, dtype=torch.int64)
+        for places, piece in pieces:
+            count = len(piece.values)
+            values[:count, places] = piece.values.cpu()
+            if count < most:
+                values[count:, places] = piece.values[:1].cpu()
+            log_weights[:count, places] = piece.weights.cpu()
+            observed[places] = piece.observed.cpu()
+
+        values = self._rounded(values[..., unit.argsort().argsort().tolist()], unit)
+        is_faulty = ~values.isfinite().all(2)
+        if is_faulty.any():
+            values[is_faulty] = own.new_tensor([some_value(self._supports[j]) for j in unit])
+            log_weights[is_faulty] = -torch.inf
+        values[observed, torch.arange(self._n)] = own
+        return UnitCandidates(values, _weights(log_weights, observed), observed)
+
+
+class _FiniteColumns:
+    """The states of c ascending finite columns, and their weights in all n rows, filled in block by block."""
+
+    def __init__(self, columns: np.ndarray, supports: Sequence[Support], n: int) -> None:
+        self._columns = columns
+        self._sizes = [int(supports[j].size) for j in columns]
+        most = max(self._sizes)
+        # A column with fewer states than the most repeats its last.
+        padded = [states(supports[j]) + states(supports[j])[-1:] * most for j in columns]
+        self._states = torch.tensor([own[:most] for own in padded], dtype=torch.float64).T.contiguous()
+        self._is_spare = torch.arange(most)[:, None] >= torch.tensor(self._sizes)
+        self._weights = torch.empty(most, len(columns), n, dtype=torch.float64)
+        self._observed = torch.empty(len(columns), n, dtype=torch.int64)
+
+    def weigh(self, block: Block) -> None:
+        own = block.laws.observed(self._columns).T.contiguous().cpu()
+        midpoints = ((self._states[1:] + self._states[:-1]) / 2).T.contiguous()
+        observed = torch.searchsorted(midpoints, own)
+        log_weights = block.laws.each_alone(self._columns, to_device(self._states, block.laws.x.device))
+        log_weights = log_weights.cpu().masked_fill_(self._is_spare[..., None], -torch.inf)
+        self._weights.index_copy_(2, block.places, _weights(log_weights, observed))
+        self._observed.index_copy_(1, block.places, observed)
+
+    def of_column(self, column: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Its (K, 1, 1) states, (K, n) weights and (n,) observed positions."""
+        i = int(self._columns.searchsorted(column))
+        size = self._sizes[i]
+        return self._states[:size, i, None, None], self._weights[:size, i].clone(), self._observed[i].clone()
+
+
+def _weights(log_weights: Tensor, observed: Tensor) -> Tensor:
+    """Probabilities along the first axis."""
+    log_weights = without_faults(log_weights)
+    weights = log_weights.sub_(log_weights.amax(0)).exp_().nan_to_num_(0.0)
+    own = weights.gather(0, observed[None]).clamp_min_(_LEAST_OBSERVED_WEIGHT)
+    weights.scatter_(0, observed[None], own)
+    return weights.div_(ordered_sum(weights).clone())
+
+
+def _lattice(law: UnitLaw, support: Support, own: Tensor, count: int, noise: Noise) -> UnitCandidates:
+    """The point masses of a column with (n,) observed values, then its lattice, both ascending."""
+    quantiles = law.quantiles()
+    if quantiles is not None:
+        ranks, observed = _ranks_around(quantiles.rank(own), count)
+        values, log_weights = quantiles.at(ranks)
+        return UnitCandidates(values[..., None], log_weights, observed)
+
+    def log_density(values: Tensor) -> Tensor:
+        return log_densities(law, values[..., None])
+
+    reference = Reference(log_density, law, 0, support, own, FOR_CANDIDATES.effort)
+    masses = len(reference.point_masses)
+    points = max(count - masses, _FEWEST_POINTS)
+    uniform = noise.uniform(1, torch.float64)
+    part = reference.part_of(own)
+    is_continuous = part == masses
+    rank = reference.continuous_rank(own[None], uniform).where(is_continuous, uniform)
+    ranks, place = _ranks_around(rank[0], points)
+    values, correction = reference.continuous_at(ranks)
+    # Rounding could carry the observed value's own point across a jump of the density.
+    is_own = (torch.arange(points, device=own.device)[:, None] == place) & is_continuous
+    values = own.where(is_own, values)
+    log_weights = log_density(values) + correction - math.log(points)
+    return UnitCandidates(
+        torch.cat([reference.point_masses[:, None].expand(-1, len(own)), values])[..., None],
+        torch.cat([reference.log_masses, log_weights]),
+        (masses + place).where(is_continuous, part),
+    )
+
+
+def _ranks_around(rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The (count, n) ascending ranks of the lattice through each (n,) rank, and the place of that one."""
+    scaled = rank.nan_to_num(0.5) * count
+    place = scaled.floor().clamp_(0, count - 1)
+    steps = torch.arange(count, device=rank.device)[:, None]
+    return ((scaled - place + steps) / count).clamp_(_LEAST_RANK, 1 - _LEAST_RANK), place.long()
+
+
+def _among_draws(drawn: Tensor, own: Tensor, noise: Noise) -> UnitCandidates:
+    """The (n, m) observed values at a uniform place among (K - 1, n, m) draws."""
+    values = torch.cat([drawn, own[None]])
+    count, n, _ = values.shape
+    observed = (noise.uniform(1, torch.float64)[0] * count).long()
+    rows = torch.arange(n, device=own.device)
+    values[-1] = values[observed, rows]
+    values[observed, rows] = own
+    return UnitCandidates(values, own.new_zeros(count, n), observed)

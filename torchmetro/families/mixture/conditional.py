@@ -1,0 +1,241 @@
+"""Conditional laws of a mixture, with the component summed out.
+
+The density of a unit's values is `sum_k exp(offset_k + log_density_k(values))`, where `log_density_k` is the
+unit's law in component k, and the *offset* has the component's weight and all that the other columns say.
+
+Components may be discrete in different columns, and a point mass outweighs any density. So of the components
+that allow the other columns, only those that are discrete in the most of them count. And a value that is a
+point mass of one component belongs to no component that is continuous there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...models.base import Model
+from ...models.conditional_law import (
+    FEW_STATES,
+    MOST_LISTED,
+    ConditionalLaws,
+    FamilyLaws,
+    Listed,
+    UnitLaw,
+    as_index,
+    draw_index,
+    ordered_sum,
+    state_count,
+    without_faults,
+)
+from ...models.factor_law import FactorLaws
+from ...models.support import Finite, Real, Support, inside, some_value
+from ...runtime.noise import Noise
+from ...runtime.transfers import to_device
+
+
+class _Component:
+    """One component's view of the rows. Values outside its supports are replaced by others.
+
+    Attributes:
+        log_joint: (n,), the log-density of each row together with this component.
+    """
+
+    def __init__(self, model: Model, log_weight: float, x: Tensor, is_narrower: bool) -> None:
+        self.supports = model.support
+        self.is_discrete = np.array([not isinstance(support, Real) for support in model.support])
+        self._log_weight = log_weight
+        self._is_outside = None
+        if is_narrower:
+            allowed = inside(x, model.support)
+            x = x.where(allowed, x.new_tensor([some_value(support) for support in model.support]))
+            self._is_outside = ~allowed
+            self._outside_counts = self._is_outside.sum(1)
+
+        self._log_prob = without_faults(model.unchecked_log_prob(x))
+        self.laws = model.given(x)
+        self.is_positive = bool(self._log_prob.isfinite().all())
+        # In a row of zero density, no constant can be found by subtraction. Whole rows need none.
+        if not self.is_positive and not isinstance(self.laws, FactorLaws):
+            self.laws = ConditionalLaws(x, model.unchecked_log_prob)
+        self.log_joint = self._log_prob + log_weight
+        if is_narrower:
+            self.log_joint = self.log_joint.masked_fill(self._outside_counts > 0, -math.inf)
+
+    def part(self, columns: np.ndarray) -> Part:
+        if self.is_positive:
+            law = self.laws.unit(columns)
+            offset = self._log_prob - law.log_density(self.laws.observed(columns)[None])[0]
+        elif isinstance(self.laws, FactorLaws):
+            law = factor_law = self.laws.unit(columns)
+            offset = self.laws.log_rest(factor_law, columns)
+        else:
+            law = self.laws.unit(columns)
+            offset = torch.zeros_like(self._log_prob)
+        if self._is_outside is not None:
+            own_counts = self._is_outside.index_select(1, as_index(columns, offset)).sum(1)
+            offset = offset.masked_fill(self._outside_counts > own_counts, -math.inf)
+        return Part(law, [self.supports[j] for j in columns], offset + self._log_weight)
+
+
+class Part(NamedTuple):
+    """A unit's law within one component."""
+
+    law: UnitLaw
+    supports: Sequence[Support]
+    offset: Tensor  # (n,)
+
+
+class MixtureLaws(FamilyLaws):
+    """The laws of the rows x. `leaves` has each component, and what to add to its `log_prob`."""
+
+    def __init__(self, x: Tensor, supports: Sequence[Support], leaves: Sequence[tuple[Model, float]]) -> None:
+        super().__init__(x, supports)
+        self._components = [_Component(leaf, weight, x, leaf.support != supports) for leaf, weight in leaves]
+        self._has_one_support = all(leaf.support == supports for leaf, _ in leaves)
+        self.is_reusable = all(component.laws.is_reusable for component in self._components)
+
+    def unit(self, columns: np.ndarray) -> UnitLaw:
+        parts = [component.part(columns) for component in self._components]
+        if not self._has_one_support:
+            parts = self._most_discrete(parts, columns)
+        return _MixtureLaw(parts, [self.supports[j] for j in columns], self.observed(columns))
+
+    def _most_discrete(self, parts: list[Part], columns: np.ndarray) -> list[Part]:
+        """The parts, with no weight in the rows where another is discrete in more of the other columns."""
+        counts = [int(one.is_discrete.sum() - one.is_discrete[columns].sum()) for one in self._components]
+        # The component that made a row allows all of it, and almost surely has the highest count.
+        levels = [
+            torch.where(component.log_joint > -math.inf, count, -1)
+            for component, count in zip(self._components, counts, strict=True)
+        ]
+        highest = torch.stack(levels).amax(0)
+        return [
+            part._replace(offset=part.offset.masked_fill(highest != count, -math.inf))
+            for part, count in zip(parts, counts, strict=True)
+        ]
+
+    def each_alone(self, columns: np.ndarray, values: Tensor) -> Tensor:
+        if not self._has_one_support or not all(component.is_positive for component in self._components):
+            return super().each_alone(columns, values)
+        is_observed = values[..., None] == self.observed(columns).T
+        if not bool(is_observed.any(0).all()):
+            return super().each_alone(columns, values)
+        observed = is_observed.to(torch.int8).argmax(0, keepdim=True)
+        total = None
+        for component in self._components:
+            own = without_faults(component.laws.each_alone(columns, values))
+            joint = own.add_(component.log_joint - own.gather(0, observed))
+            total = joint if total is None else torch.logaddexp(total, joint)
+        assert total is not None
+        return total
+
+    def row_bytes(self) -> int:
+        shared = 8 * self.x.shape[1] if self._has_one_support else 0  # the rows themselves
+        return shared + sum(component.laws.row_bytes() - shared + 64 for component in self._components)
+
+
+class _MixtureLaw(UnitLaw):
+    def __init__(self, parts: list[Part], supports: Sequence[Support], observed: Tensor) -> None:
+        self._parts = parts
+        self._supports = supports
+        self._observed = observed
+        self.is_costly = any(part.law.is_costly for part in parts)
+
+    @cached_property
+    def _point_masses(self) -> list[list[float]]:
+        masses: list[set[float]] = [set() for _ in self._supports]
+        for member, support in enumerate(self._supports):
+            for part in self._parts if isinstance(support, Real) else ():
+                masses[member].update(part.law.point_masses(member), _first_states(part.supports[member]))
+        return [sorted(own) for own in masses]
+
+    def point_masses(self, member: int) -> Sequence[float]:
+        return self._point_masses[member]
+
+    def log_density(self, values: Tensor, member: int | None = None) -> Tensor:
+        joints = torch.stack([self._log_joint(part, values) for part in self._parts])
+        highest = joints.amax(0).nan_to_num_(neginf=0.0)
+        total = ordered_sum((joints - highest).exp_()).log() + highest
+        if self._is_held is None:
+            return total
+        is_observed = (values == self._observed).all(-1)
+        return total.where(~self._is_held, is_observed.to(total.dtype).log())
+
+    @cached_property
+    def _is_held(self) -> Tensor | None:
+        """The rows that have a point mass beyond those listed. No move leads to one, so none may leave it."""
+        held = []
+        for member, support in enumerate(self._supports):
+            discrete = {part.supports[member] for part in self._parts if isinstance(support, Real)}
+            for own in discrete:
+                if not isinstance(own, Real) and own.size > FEW_STATES:
+                    column = self._observed[:, member : member + 1]
+                    held.append(
+                        (inside(column, [own]) & ~_is_among(column, self._point_masses[member]))[:, 0]
+                    )
+        return torch.stack(held).any(0) if held else None
+
+    def _log_joint(self, part: Part, values: Tensor) -> Tensor:
+        if part.supports == self._supports and not any(self._point_masses):
+            return without_faults(part.law.log_density(values) + part.offset)
+        allowed = inside(values, part.supports)
+        for member, support in enumerate(part.supports):
+            of_others = set(self._point_masses[member]) - set(part.law.point_masses(member))
+            if isinstance(support, Real) and of_others:
+                allowed[..., member] &= ~_is_among(values[..., member], sorted(of_others))
+        safe = values.where(allowed, values.new_tensor([some_value(support) for support in part.supports]))
+        joint = without_faults(part.law.log_density(safe) + part.offset)
+        return joint.masked_fill(~allowed.all(-1), -math.inf)
+
+    def draw(self, count: int, noise: Noise) -> Tensor | None:
+        return draw_from_parts(self._parts, count, noise)
+
+    def landmarks(self, member: int) -> Tensor | None:
+        found = [part.law.landmarks(member) for part in self._parts]
+        known = [one for one in found if one is not None]
+        if len(known) == len(found) and all(one.ndim == 1 for one in known):
+            return torch.cat(known).sort().values[:: len(known)]  # components share their margins, roughly
+        by_row = [one.reshape(len(one), -1).expand(-1, len(self._observed)) for one in known]
+        return torch.cat(by_row) if by_row else None
+
+
+def draw_from_parts(parts: Sequence[Part], count: int, noise: Noise) -> Tensor | None:
+    """(count, n, m) draws of a part and then of the unit within it. None unless each has exact draws."""
+    laws, log_masses = [], []
+    for law, supports, offset in parts:
+        log_mass = law.log_mass()
+        if log_mass is None and state_count(supports) <= MOST_LISTED:
+            law = Listed(law, supports, len(offset), offset.device)
+            log_mass = law.log_mass()
+        if log_mass is None:
+            return None
+        laws.append(law)
+        log_masses.append(without_faults(log_mass + offset))
+
+    chosen = draw_index(torch.stack(log_masses), noise.child("part").uniform(count, torch.float64))
+    values = None
+    for number, law in enumerate(laws):
+        own = law.draw(count, noise.child("within", number))
+        assert own is not None  # a law that knows its mass can be drawn from
+        values = own if values is None else own.where((chosen == number)[..., None], values)
+    return values
+
+
+def _first_states(support: Support) -> Sequence[float]:
+    """Up to `FEW_STATES` values of a discrete support: the lowest, or those around 0 if it has no lowest."""
+    if isinstance(support, Real):
+        return ()
+    if isinstance(support, Finite):
+        return support.values[:FEW_STATES]
+    low = support.low if math.isfinite(support.low) else min(support.high, FEW_STATES // 2) - FEW_STATES + 1
+    return [float(low + step) for step in range(int(min(support.size, FEW_STATES)))]
+
+
+def _is_among(values: Tensor, listed: Sequence[float]) -> Tensor:
+    return (values[..., None] == to_device(torch.tensor(listed, dtype=values.dtype), values.device)).any(-1)

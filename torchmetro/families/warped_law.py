@@ -1,0 +1,121 @@
+"""Conditional laws of a `Warped` model: those of its inner model, seen through the warp.
+
+The inner density is level along the interval of a point mass. So it does not matter where in their intervals
+the other columns' point masses are put.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models.base import Model
+from ..models.conditional_law import FamilyLaws, Quantiles, UnitLaw
+from ..models.support import Support
+from ..runtime.noise import Noise
+from ..runtime.transfers import to_device
+from .warp import Warp
+
+
+class WarpedLaws(FamilyLaws):
+    """The laws of the rows x, whose image under `warp` follows `inner`."""
+
+    def __init__(self, x: Tensor, supports: Sequence[Support], inner: Model, warp: Warp) -> None:
+        super().__init__(x, supports)
+        self._warp = warp
+        self._inner = inner.given(warp(x)[0])
+        self._map_of = {j: number for number, j in enumerate(warp.columns.tolist())}
+        self.is_reusable = self._inner.is_reusable
+
+    def unit(self, columns: np.ndarray) -> UnitLaw:
+        inner = self._inner.unit(columns)
+        maps = {member: self._map_of[j] for member, j in enumerate(columns.tolist()) if j in self._map_of}
+        if not maps:
+            return inner
+        return _WarpedLaw(inner, [self.supports[j] for j in columns], self._warp, maps)
+
+    def each_alone(self, columns: np.ndarray, values: Tensor) -> Tensor:
+        if self._map_of.keys().isdisjoint(columns.tolist()):
+            return self._inner.each_alone(columns, values)
+        return super().each_alone(columns, values)
+
+    def row_bytes(self) -> int:
+        return super().row_bytes() + self._inner.row_bytes()
+
+
+class _WarpedLaw(UnitLaw):
+    """`maps` gives, for each member that is warped, the number of its map in `warp`."""
+
+    def __init__(self, inner: UnitLaw, supports: Sequence[Support], warp: Warp, maps: dict[int, int]) -> None:
+        self._inner = inner
+        self._supports = supports
+        self._whole_warp = warp
+        self._maps = maps
+        self.is_costly = inner.is_costly
+        ends = torch.tensor([(support.low, support.high) for support in supports], dtype=torch.float64)
+        self._low, self._high = to_device(ends, warp.knots.device).T
+
+    @cached_property
+    def _warp(self) -> Warp:
+        return self._whole_warp.part(list(self._maps.values()), list(self._maps))
+
+    def image(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The inner model's values for (..., m) values, and the logarithm of the stretch."""
+        mapped, log_stretch = self._warp(values.reshape(-1, values.shape[-1]))
+        return mapped.view(values.shape), log_stretch.view(values.shape[:-1])
+
+    def restore(self, mapped: Tensor) -> Tensor:
+        """The inverse of `image`."""
+        values = self._warp.invert(mapped.reshape(-1, mapped.shape[-1]))
+        return values.clamp_(self._low, self._high).view(mapped.shape)
+
+    def log_density(self, values: Tensor, member: int | None = None) -> Tensor:
+        mapped, log_stretch = self.image(values)
+        return self._inner.log_density(mapped, member) + log_stretch
+
+    def draw(self, count: int, noise: Noise) -> Tensor | None:
+        drawn = self._inner.draw(count, noise)
+        return None if drawn is None else self.restore(drawn)
+
+    def log_mass(self) -> Tensor | None:
+        return self._inner.log_mass()
+
+    def quantiles(self) -> Quantiles | None:
+        inner = self._inner.quantiles()
+        return None if inner is None or self.point_masses(0) else _WarpedQuantiles(self, inner)
+
+    def _restore_member(self, member: int, mapped: Tensor) -> Tensor:
+        values = self.restore(mapped[..., None].expand(*mapped.shape, len(self._supports)))
+        return values[..., member]
+
+    def point_masses(self, member: int) -> Sequence[float]:
+        inner = self._inner.point_masses(member)
+        if member not in self._maps:
+            return inner
+        own = set(self._whole_warp.point_masses(self._maps[member]))
+        if inner:
+            own.update(self._restore_member(member, self._low.new_tensor(inner)).tolist())
+        return sorted(own)
+
+    def landmarks(self, member: int) -> Tensor | None:
+        inner = self._inner.landmarks(member)
+        return inner if inner is None or member not in self._maps else self._restore_member(member, inner)
+
+
+class _WarpedQuantiles:
+    """An increasing map changes no rank, and stretches both densities of a weight alike."""
+
+    def __init__(self, law: _WarpedLaw, inner: Quantiles) -> None:
+        self._law = law
+        self._inner = inner
+
+    def rank(self, values: Tensor) -> Tensor:
+        return self._inner.rank(self._law.image(values[..., None])[0][..., 0])
+
+    def at(self, ranks: Tensor) -> tuple[Tensor, Tensor]:
+        mapped, log_weights = self._inner.at(ranks)
+        return self._law.restore(mapped[..., None])[..., 0], log_weights

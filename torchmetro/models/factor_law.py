@@ -1,0 +1,250 @@
+"""Conditional laws of a density that is a sum of terms. Only the terms that a unit is in are evaluated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime.noise import Noise
+from ..runtime.transfers import to_device
+from .conditional_law import (
+    MOST_LISTED,
+    FamilyLaws,
+    UnitLaw,
+    all_states,
+    as_index,
+    ordered_sum,
+    without_faults,
+)
+from .factors import Factor
+from .support import Support
+from .unit_elimination import EliminatedUnit, elimination_order
+
+_TERM_CELLS = 2**20  # in the term tables and arguments of one call of a potential
+_MOST_LANDMARKS = 6
+_OUTSIDE = -1  # in place of a member, for a variable that is not in the unit
+
+
+class _Terms(NamedTuple):
+    """F terms of one factor, each of which has the unit's columns among the same arguments."""
+
+    factor: Factor
+    variables: np.ndarray  # (F, k)
+    members: np.ndarray  # (F, k): each variable's position in the unit, or `_OUTSIDE`
+    params: list[Tensor]  # each (F, 1)
+
+    def take(self, terms: np.ndarray | slice) -> _Terms:
+        index = terms if isinstance(terms, slice) or not self.params else as_index(terms, self.params[0])
+        return _Terms(
+            self.factor, self.variables[terms], self.members[terms], [p[index] for p in self.params]
+        )
+
+    def pieces(self, cells_per_term: int) -> list[_Terms]:
+        count, arguments = self.variables.shape
+        at_once = max(1, _TERM_CELLS // (cells_per_term * arguments))
+        if count <= at_once:
+            return [self]
+        return [self.take(slice(start, start + at_once)) for start in range(0, count, at_once)]
+
+
+class FactorLaws(FamilyLaws):
+    """The laws of the (n, p) rows x under the sum of `factors`. The rows may have zero density.
+
+    `landmarks` gives values that cover a column's marginal law, if the family knows any.
+    """
+
+    def __init__(
+        self,
+        x: Tensor,
+        supports: Sequence[Support],
+        factors: Sequence[Factor],
+        landmarks: Callable[[int], np.ndarray] | None = None,
+    ) -> None:
+        super().__init__(x, supports)
+        self._landmarks = landmarks
+        self._factors = [factor for factor in factors if len(factor.variables)]
+        self._cliques = [factor.variables.cpu().numpy() for factor in self._factors]
+        self._params = [
+            [param.to(x.dtype) if param.is_floating_point() else param for param in factor.params]
+            for factor in self._factors
+        ]
+
+    @cached_property
+    def _incidence(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each place where a column stands in a term, the (factor, term), sorted by column.
+
+        Those of column j run from `starts[j]` to `starts[j + 1]`. Returns the starts, then the pairs.
+        """
+        columns = [np.empty(0, np.int64)]
+        pairs = [np.empty((0, 2), np.int64)]
+        for number, cliques in enumerate(self._cliques):
+            terms = np.arange(len(cliques)).repeat(cliques.shape[1])
+            columns.append(cliques.ravel())
+            pairs.append(np.column_stack([np.full(len(terms), number), terms]))
+        column = np.concatenate(columns)
+        order = column.argsort(kind="stable")
+        return column[order].searchsorted(np.arange(self.x.shape[1] + 1)), np.concatenate(pairs)[order]
+
+    def _cliques_of(self, columns: np.ndarray) -> dict[int, np.ndarray]:
+        """For each factor that has any of these columns, the terms in which it does."""
+        starts, pairs = self._incidence
+        factors, terms = np.concatenate([pairs[starts[j] : starts[j + 1]] for j in columns]).T
+        return {number: np.unique(terms[factors == number]) for number in np.unique(factors).tolist()}
+
+    def _terms(self, number: int, terms: np.ndarray, members: np.ndarray) -> _Terms:
+        index = as_index(terms, self.x)
+        params = [param.index_select(0, index)[:, None] for param in self._params[number]]
+        return _Terms(self._factors[number], self._cliques[number][terms], members, params)
+
+    def unit(self, columns: np.ndarray) -> FactorLaw:
+        batches = []
+        for number, terms in self._cliques_of(columns).items():
+            members = _members(self._cliques[number][terms], columns)
+            alike: dict[bytes, list[int]] = {}
+            for i, is_outside in enumerate(members == _OUTSIDE):
+                alike.setdefault(is_outside.tobytes(), []).append(i)
+            batches += [self._terms(number, terms[chosen], members[chosen]) for chosen in alike.values()]
+        landmarks = None if self._landmarks is None else [self._landmarks(j) for j in columns]
+        return FactorLaw(self.x, [self.supports[j] for j in columns], batches, landmarks)
+
+    def each_alone(self, columns: np.ndarray, values: Tensor) -> Tensor:
+        count, n = len(values), len(self.x)
+        total = self.x.new_zeros(count, len(columns), n)
+        by_column = self.x.T
+        for number, terms in self._cliques_of(columns).items():
+            members = _members(self._cliques[number][terms], columns)
+            for slot in np.flatnonzero((members != _OUTSIDE).any(0)):
+                chosen = members[:, slot] != _OUTSIDE
+                for piece in self._terms(number, terms[chosen], members[chosen]).pieces(count * n):
+                    own = as_index(piece.members[:, slot], self.x)
+                    arguments = list(by_column[as_index(piece.variables.T[:, None], self.x)])
+                    arguments[slot] = values[:, own, None].expand(-1, -1, n).contiguous()
+                    term_tables = piece.factor.evaluate(arguments, piece.params, arguments[slot].shape)
+                    total.index_add_(1, own, term_tables)
+        return total
+
+    def log_rest(self, law: FactorLaw, columns: np.ndarray) -> Tensor:
+        """The (n,) sum of the terms that the unit is not in. `law` is that of `columns`."""
+        total, zeros = self._totals
+        for own in law.term_values(self.observed(columns)[None]):
+            own_total, own_zeros = _finite_sum_and_zeros(own[0])
+            total = total - own_total
+            zeros = zeros - own_zeros
+        return total.masked_fill(zeros > 0, -math.inf)
+
+    @cached_property
+    def _totals(self) -> tuple[Tensor, Tensor]:
+        """Each row's sum of finite terms, and how many of its terms have zero density."""
+        totals, zeros = [], []
+        most_arguments = max((cliques.size for cliques in self._cliques), default=1)
+        for rows in self.x.split(max(1, _TERM_CELLS // most_arguments)):
+            terms = [rows.new_zeros(1, len(rows)), *(factor.terms(rows).T for factor in self._factors)]
+            own_total, own_zeros = _finite_sum_and_zeros(torch.cat(terms))
+            totals.append(own_total.clone())
+            zeros.append(own_zeros)
+        return torch.cat(totals), torch.cat(zeros)
+
+
+class FactorLaw(UnitLaw):
+    """The sum of the terms that a unit is in."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        supports: Sequence[Support],
+        batches: list[_Terms],
+        landmarks: list[np.ndarray] | None = None,
+    ) -> None:
+        self._landmarks = landmarks
+        self._x = x
+        self._supports = supports
+        self._batches: dict[int | None, list[_Terms]] = {None: batches}  # and those that have each member
+
+    def _batches_of(self, member: int | None) -> list[_Terms]:
+        if member not in self._batches:
+            masks = [(terms, (terms.members == member).any(1)) for terms in self._batches[None]]
+            self._batches[member] = [terms.take(np.flatnonzero(has)) for terms, has in masks if has.any()]
+        return self._batches[member]
+
+    def term_values(self, values: Tensor, member: int | None = None) -> list[Tensor]:
+        """The (K, F, n) values of each batch of terms, at (K, n, m) values of the unit."""
+        return [self._evaluate(terms, values) for terms in self._batches_of(member)]
+
+    def _evaluate(self, terms: _Terms, values: Tensor) -> Tensor:
+        # An argument from outside the unit has no axis for the K values, so its work is done once.
+        arguments = list(self._x.T[as_index(terms.variables.T[:, None], self._x)])
+        for slot in np.flatnonzero(terms.members[0] != _OUTSIDE):
+            arguments[slot] = values.transpose(1, 2).index_select(1, as_index(terms.members[:, slot], values))
+        shape = len(values), len(terms.variables), len(self._x)
+        return terms.factor.evaluate(arguments, terms.params, torch.Size(shape))
+
+    def log_density(self, values: Tensor, member: int | None = None) -> Tensor:
+        total = values.new_zeros(values.shape[:2])
+        for terms in self._batches_of(member):
+            for piece in terms.pieces(total.numel()):
+                # The running total leads the sum, so that the pieces do not change its rounding.
+                term_tables = self._evaluate(piece, values)
+                if term_tables.shape[1] == 1:
+                    total = total + term_tables[:, 0]
+                else:
+                    total = ordered_sum(torch.cat([total[:, None], term_tables], 1), 1)
+        return total
+
+    def landmarks(self, member: int) -> Tensor | None:
+        """The family's own, or else the values of a few neighbours, which a column is often near."""
+        if self._landmarks is not None:
+            return to_device(torch.from_numpy(self._landmarks[member]), self._x.device)
+        outside = [terms.variables[terms.members == _OUTSIDE] for terms in self._batches_of(member)]
+        neighbours = np.unique(np.concatenate([np.empty(0, np.int64), *outside]))[:_MOST_LANDMARKS]
+        if not len(neighbours):
+            return None
+        values = self._x.T[as_index(neighbours, self._x)].sort(0).values
+        return torch.cat([values, (values[1:] + values[:-1]) / 2])
+
+    def draw(self, count: int, noise: Noise) -> Tensor | None:
+        return None if self._eliminated is None else self._eliminated.draw(count, noise)
+
+    def log_mass(self) -> Tensor | None:
+        return None if self._eliminated is None else self._eliminated.log_mass
+
+    @cached_property
+    def _eliminated(self) -> EliminatedUnit | None:
+        """A finite group with its columns summed out one by one, if its own graph is narrow enough."""
+        if len(self._supports) == 1 or any(support.size > MOST_LISTED for support in self._supports):
+            return None
+        alike: dict[tuple[int, ...], list[_Terms]] = {}  # by the members that the terms have
+        for terms in self._batches[None]:
+            scopes = np.sort(terms.members[:, terms.members[0] != _OUTSIDE])
+            for scope in np.unique(scopes, axis=0):
+                chosen = np.flatnonzero((scopes == scope).all(1))
+                alike.setdefault(tuple(scope.tolist()), []).append(terms.take(chosen))
+        order = elimination_order([int(support.size) for support in self._supports], list(alike))
+        if order is None:
+            return None
+        term_tables = {scope: self._term_table(scope, batches) for scope, batches in alike.items()}
+        return EliminatedUnit(self._supports, order, term_tables, self._x)
+
+    def _term_table(self, scope: tuple[int, ...], batches: list[_Terms]) -> Tensor:
+        """The sum of terms that have just these members, with an axis for each member and one for rows."""
+        supports = [self._supports[member] for member in scope]
+        values = all_states(supports).to(self._x.device)[:, None].expand(-1, len(self._x), -1)
+        within_scope = [terms._replace(members=_members(terms.members, np.array(scope))) for terms in batches]
+        total = without_faults(FactorLaw(self._x, supports, within_scope).log_density(values))
+        return total.reshape(*[int(support.size) for support in supports], len(self._x))
+
+
+def _members(variables: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The position of each variable among the ascending columns, or `_OUTSIDE`."""
+    places = columns.searchsorted(variables).clip(max=len(columns) - 1)
+    return np.where(columns[places] == variables, places, _OUTSIDE)
+
+
+def _finite_sum_and_zeros(terms: Tensor) -> tuple[Tensor, Tensor]:
+    is_finite = terms.isfinite()
+    return ordered_sum(terms.where(is_finite, 0)), (~is_finite).sum(0)
