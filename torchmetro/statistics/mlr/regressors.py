@@ -25,6 +25,17 @@ _SPARE_SHARE = 1 / 8  # room left behind the vectors, so that adding a few does 
 ShapeName = Literal["line", "square", "squash", "kink", "step"]
 _CURVES: dict[ShapeName, np.ufunc] = {"square": np.square, "squash": np.tanh, "kink": np.abs}
 
+_PRODUCT_SHAPES: tuple[tuple[ShapeName, ShapeName], ...] = (
+    ("line", "line"),
+    ("squash", "squash"),
+    ("line", "step"),
+    ("step", "line"),
+    ("step", "step"),
+    ("line", "kink"),
+    ("kink", "line"),
+)
+KNOT_QUANTILES = (0.03, 0.1, 0.22, 0.35, 0.5, 0.65, 0.78, 0.9, 0.97)
+
 
 class RegressorKind(IntEnum):
     """Each kind has its own prior, since far more products are searched than bends, and fewer are real."""
@@ -68,6 +79,25 @@ class Regressor(NamedTuple):
         """The regressor's values, given those of each of its `features`."""
         first = self.shapes[0].of(values[0])
         return first if len(self.shapes) == 1 else first * self.shapes[1].of(values[1])
+
+
+def bends_of(j: int, knots: np.ndarray) -> list[Regressor]:
+    """The bends of feature j: its square, its tanh, and a kink and a step at 0 and at each knot."""
+    places = np.unique(np.r_[knots, 0]).tolist()
+    shapes = [Shape(j, "square"), Shape(j, "squash")]
+    shapes += [Shape(j, "kink", knot) for knot in places]
+    shapes += [Shape(j, "step", knot) for knot in places]
+    return [Regressor(RegressorKind.BEND, (shape,)) for shape in shapes]
+
+
+def products_of(j: int, k: int, kind: RegressorKind, bendable: np.ndarray) -> list[Regressor]:
+    """The products of features j and k. A feature that is not `bendable` enters as it is."""
+
+    def shape(feature: int, name: ShapeName) -> Shape:
+        return Shape(feature, name if bendable[feature] else "line")
+
+    distinct = dict.fromkeys((shape(j, first), shape(k, second)) for first, second in _PRODUCT_SHAPES)
+    return [Regressor(kind, shapes) for shapes in distinct]
 
 
 class Dictionary:

@@ -56,18 +56,15 @@ class Numbers(Response):
     has_free_scale = False
 
     def __init__(self, outcome: Outcome, chains: int) -> None:
-        self._y = standardised(_without_wild_values(outcome.values)).numpy().T
-        at_median = self._y == np.median(self._y, 1, keepdims=True)
-        self._mostly_one_value = at_median.mean(1, keepdims=True) > _MOSTLY
+        self._y = standardised(without_wild_values(outcome.values)).numpy().T
+        self._mostly_one_value = is_mostly_one_value(self._y)
         super().__init__(self._y, chains)
 
     def _given(self, mean: np.ndarray, sigma: np.ndarray, rng: np.random.Generator, clip: bool) -> np.ndarray:
         residuals = self._y - mean
         if not clip:
             return mean + residuals
-        rank = int(_CLIP_QUANTILE * residuals.shape[2])
-        quantile = np.partition(abs(residuals), rank, 2)[..., rank, None]
-        bound = np.where(self._mostly_one_value, np.inf, _CLIP_MULTIPLE * quantile)
+        bound = np.where(self._mostly_one_value, np.inf, clipping_bound(residuals))
         return mean + residuals.clip(-bound, bound)
 
 
@@ -142,7 +139,19 @@ RESPONSES: dict[str, Callable[[Outcome, int], Response]] = {
 }
 
 
-def _without_wild_values(y: Tensor) -> Tensor:
+def clipping_bound(residuals: np.ndarray) -> np.ndarray:
+    """(..., 1): the size beyond which one of some (..., n) residuals is an outlier."""
+    rank = int(_CLIP_QUANTILE * residuals.shape[-1])
+    return _CLIP_MULTIPLE * np.partition(abs(residuals), rank, -1)[..., rank, None]
+
+
+def is_mostly_one_value(y: np.ndarray) -> np.ndarray:
+    """(outputs, 1), of an (outputs, n) y. The residuals of such an output must not be clipped."""
+    at_median = y == np.median(y, 1, keepdims=True)
+    return at_median.mean(1, keepdims=True) > _MOSTLY
+
+
+def without_wild_values(y: Tensor) -> Tensor:
     """The (n, outputs) deviations of y from its median, clipped so that none swamps the variance."""
     y = rescaled(y)  # or a difference could overflow
     deviations = y - y.median(0).values

@@ -16,9 +16,8 @@ import numpy as np
 
 from ...data.standardising import standardise_
 from ...runtime.blocks import even_blocks
-from .regressors import BLOCK_ENTRIES, Dictionary
+from .regressors import BLOCK_ENTRIES, KNOT_QUANTILES, Dictionary
 
-_KNOT_QUANTILES = (0.03, 0.1, 0.22, 0.35, 0.5, 0.65, 0.78, 0.9, 0.97)
 _KNOT_SAMPLE = 2_000  # about the most values of a feature from which its knots are taken
 _SHORTLISTED_BENDS = 24
 _SHORTLISTED_PRODUCTS = 96
@@ -50,7 +49,7 @@ class BendAndProductScreen:
         self._columns = columns
         d, version_count, n = dictionary.d, dictionary.version_count, dictionary.n
         self.bendable = np.empty(d, bool)
-        self.knots = np.empty((d, len(_KNOT_QUANTILES)), np.float32)
+        self.knots = np.empty((d, len(KNOT_QUANTILES)), np.float32)
         self._bins = np.zeros((d, version_count, n), np.uint8)  # how many knots lie below each value
         # The map that standardises each version again once it is clipped; a scale of 0 if it is constant.
         self._clipped_means = np.empty((d * version_count, 1), np.float32)
@@ -63,7 +62,7 @@ class BendAndProductScreen:
             self.bendable[features] = ((low < values) & (values < high)).any((1, 2))
 
             sample = values[:, :, :: 1 + version_count * n // _KNOT_SAMPLE].reshape(len(values), -1)
-            self.knots[features] = np.quantile(sample, _KNOT_QUANTILES, axis=1, method="lower").T
+            self.knots[features] = np.quantile(sample, KNOT_QUANTILES, axis=1, method="lower").T
             for knot in self.knots[features].T:
                 self._bins[features] += values > knot[:, None, None]
 
@@ -77,7 +76,7 @@ class BendAndProductScreen:
         from .loops import binned_scores
 
         features = np.flatnonzero(self.bendable)
-        counts, sums = np.empty((2, len(_KNOT_QUANTILES) + 1))
+        counts, sums = np.empty((2, len(KNOT_QUANTILES) + 1))
         scores = np.zeros((len(features), self._dictionary.version_count))
         binned_scores(self._bins, features, residuals, counts, sums, scores)
         shortlist: Shortlist = {}

@@ -13,7 +13,7 @@ where *searched* is the kind's population (`priors.py`) times the choices of ver
 a product, and 1 for a product of two known features. A regressor's *gain* is its chi-square less its cost.
 
 - The shapes tried for a bend are the square, tanh, and a kink or a step at each knot. Those for a product
-  are `_PRODUCT_SHAPES`. Only the best shape of a feature or pair is proposed in one round.
+  are in `products_of`. Only the best shape of a feature or pair is proposed in one round.
 - It enters the dictionary if its gain exceeds `-_MARGIN`. A rival also takes the place of a likely regressor
   if it would gain `_MARGIN` more there.
 - It stays for as long as each run of the chain includes it with a probability above `_LEAST_INCLUSION`.
@@ -29,19 +29,10 @@ import numpy as np
 from ..outcome import Outcome
 from .chains import PILOT_SWEEPS, Chains, Posterior, Progress
 from .projection import LeastSquaresFit
-from .regressors import Dictionary, Regressor, RegressorKind, Shape, ShapeName
+from .regressors import Dictionary, Regressor, RegressorKind, bends_of, products_of
 from .screening import BendAndProductScreen, Shortlist
 
 MOST_ROUNDS = 8
-_PRODUCT_SHAPES: tuple[tuple[ShapeName, ShapeName], ...] = (
-    ("line", "line"),
-    ("squash", "squash"),
-    ("line", "step"),
-    ("step", "line"),
-    ("step", "step"),
-    ("line", "kink"),
-    ("kink", "line"),
-)
 _MOST_ADDED = 24  # bends in one round, and as many products
 _BENDS_EACH = 8  # how many unlike bends the shapes of one feature amount to
 # Added to the population of each nonlinear kind. Among a few columns, any regressor would look likely.
@@ -209,19 +200,9 @@ class _SearchRound:
         return _ScoredRegressor(trials[gains.argmax()], float(gains.max()))
 
     def _bends_of(self, j: int) -> list[Regressor]:
-        if not self._screen.bendable[j]:
-            return []
-        knots = np.unique(np.r_[self._screen.knots[j], 0]).tolist()
-        shapes = [Shape(j, "square"), Shape(j, "squash")]
-        shapes += [Shape(j, "kink", knot) for knot in knots]
-        shapes += [Shape(j, "step", knot) for knot in knots]
-        return [Regressor(RegressorKind.BEND, (shape,)) for shape in shapes]
+        return bends_of(j, self._screen.knots[j]) if self._screen.bendable[j] else []
 
     def _products_of(self, j: int, k: int) -> list[Regressor]:
-        def shape(feature: int, name: ShapeName) -> Shape:
-            return Shape(feature, name if self._screen.bendable[feature] else "line")
-
         both_known = self._known[j] and self._known[k]
         kind = RegressorKind.PRODUCT_OF_KNOWN if both_known else RegressorKind.PRODUCT
-        distinct = dict.fromkeys((shape(j, first), shape(k, second)) for first, second in _PRODUCT_SHAPES)
-        return [Regressor(kind, shapes) for shapes in distinct]
+        return products_of(j, k, kind, self._screen.bendable)

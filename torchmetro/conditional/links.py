@@ -1,0 +1,111 @@
+"""The regression of each kind of y on a few vectors: Huber's, the logistic one, or Cox's."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.standardising import rescaled, standardise_
+from ..statistics.likelihoods import Cox, Likelihood, Logistic
+from ..statistics.mlr.responses import clipping_bound, is_mostly_one_value, without_wild_values
+from ..statistics.outcome import Outcome
+
+_NO_ROWS = slice(0, 0)
+_MOST_ITERATIONS, _MOST_HALVINGS = 25, 8
+_HUBER_ITERATIONS = 4
+_SETTLED = 0.05  # a fall in the negative log-likelihood that no longer matters
+# The prior variance of the coefficient of a standardised vector. It keeps a fit finite where classes separate.
+_PRIOR_VARIANCE = 25.0
+
+
+class OutputFit(NamedTuple):
+    """The regression of one output."""
+
+    coefficients: np.ndarray  # (k,)
+    residuals: np.ndarray  # (n,) each row's derivative of the log-likelihood in its linear predictor
+    curvatures: np.ndarray  # (n,) and how fast that falls
+
+
+class Link:
+    """One regression for each *output*: each column of numbers, each class against the rest, or the hazard."""
+
+    outputs: int
+    scales: np.ndarray  # (outputs,) the units of y in one unit of the linear predictor
+    slope_of: str  # what the linear predictor stands for
+
+    def fit(self, output: int, vectors: np.ndarray) -> OutputFit:
+        """Regress on (k, n) float64 vectors with mean squares near 1. The first is the constant 1."""
+        raise NotImplementedError
+
+
+class HuberLink(Link):
+    """Least squares in which the pull of an outlying row is limited."""
+
+    slope_of = "y"
+
+    def __init__(self, outcome: Outcome) -> None:
+        y = without_wild_values(outcome.values).numpy()
+        spreads, _ = standardise_(y).inverse()
+        # Huge and tiny outcomes were divided by a power of two.
+        divisors = outcome.values.abs().amax(0) / rescaled(outcome.values).abs().amax(0).clamp_min(1e-300)
+        self.scales = spreads * divisors.numpy()
+        self.outputs = y.shape[1]
+        self._y = np.ascontiguousarray(y.T)
+        self._unclipped = is_mostly_one_value(self._y)[:, 0]
+
+    def fit(self, output: int, vectors: np.ndarray) -> OutputFit:
+        y = self._y[output]
+        inverse = np.linalg.inv(vectors @ vectors.T + 1e-9 * len(y) * np.eye(len(vectors)))
+        coefficients, clipped = np.zeros(len(vectors)), y
+        for _ in range(_HUBER_ITERATIONS):
+            coefficients += inverse @ (vectors @ clipped)
+            residuals = y - coefficients @ vectors
+            bound = np.inf if self._unclipped[output] else clipping_bound(residuals)
+            clipped = residuals.clip(-bound, bound)
+        return OutputFit(coefficients, clipped, (clipped == residuals).astype(np.float64))
+
+
+class LikelihoodLink(Link):
+    """Newton's method, with a weak normal prior on the coefficients."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._likelihoods: list[Likelihood]
+        if outcome.task == "survival":
+            self._likelihoods = [Cox(outcome.values.numpy(), _NO_ROWS)]
+            self.slope_of = "the log hazard"
+        else:
+            self._likelihoods = [Logistic(one, _NO_ROWS) for one in outcome.indicators().numpy().T]
+            self.slope_of = "the log odds"
+        self.outputs = len(self._likelihoods)
+        self.scales = np.ones(self.outputs)
+
+    def fit(self, output: int, vectors: np.ndarray) -> OutputFit:
+        likelihood = self._likelihoods[output]
+        k, n = vectors.shape
+
+        def objective(coefficients: np.ndarray) -> float:
+            penalty = coefficients @ coefficients / (2 * _PRIOR_VARIANCE)
+            return n * likelihood.loss(coefficients @ vectors) + penalty
+
+        coefficients = np.zeros(k)
+        coefficients[0] = likelihood.start()[0]
+        value = objective(coefficients)
+        for _ in range(_MOST_ITERATIONS):
+            residuals, curvatures = (n * one for one in likelihood.derivatives(coefficients @ vectors))
+            gradient = vectors @ residuals - coefficients / _PRIOR_VARIANCE
+            hessian = (vectors * curvatures) @ vectors.T + np.eye(k) / _PRIOR_VARIANCE
+            step = np.linalg.solve(hessian, gradient)
+            if step @ gradient / 2 < _SETTLED:
+                break
+            for _ in range(_MOST_HALVINGS):
+                if (reached := objective(coefficients + step)) < value:
+                    break
+                step /= 2
+            coefficients += step
+            value = reached
+        return OutputFit(coefficients, residuals, curvatures)
+
+
+def link_for(outcome: Outcome) -> Link:
+    return HuberLink(outcome) if outcome.task == "regression" else LikelihoodLink(outcome)
