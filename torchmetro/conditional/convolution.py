@@ -2,7 +2,7 @@
 
 The law of a partial sum is kept as a mixture of normal *components*. One of variance 0 is an *atom*. Adding a
 row multiplies the components by K, so those that fall in one *cell* of the line are then merged into one with
-the same mass, mean and variance. Nothing is rounded to a grid, and no mass is subtracted, so small tails keep
+the same mass, mean and variance. Nothing is rounded to a grid, and nothing is subtracted, so small tails keep
 their digits.
 
 - Cells are narrow near the partial sum that is on course to end at the threshold, and widen in proportion
@@ -30,22 +30,27 @@ _LEAF_ROWS = 20
 _MOST_LEAVES = 1024
 _DOUBLINGS = 48  # Whatever lies further shares the last cell.
 _LEAST_SCALE = 0.01  # in typical gaps
-_LEAST_MASS = 1e-307  # Arithmetic on subnormal floats is slow.
 _LEAST_ATOM_SHARE = 0.1  # of its cell's other mass, for an atom to stay apart
 _MANTISSA_BITS = 52
 _BITS_OF_ONE = 1023 << _MANTISSA_BITS
 
 
-class CellBits(NamedTuple):
-    """At each stage of the sum, a doubling of the distance is cut into 2^bits cells."""
+class Resolution(NamedTuple):
+    """How closely a convolution works.
 
-    leaf: int
-    branch: int
-    total: int
+    At each stage of the sum, a doubling of the distance is cut into 2^bits cells. Components of less than
+    `least_mass` are dropped, so the tail must be far greater than that.
+    """
+
+    leaf_bits: int
+    branch_bits: int
+    total_bits: int
+    least_mass: float
 
 
-FINE_CELLS = CellBits(leaf=2, branch=3, total=6)
-COARSE_CELLS = CellBits(leaf=1, branch=1, total=4)  # enough for the middle of a law
+COARSE = Resolution(leaf_bits=1, branch_bits=1, total_bits=4, least_mass=1e-11)  # for the middle of a law
+FINE = Resolution(leaf_bits=2, branch_bits=3, total_bits=6, least_mass=1e-26)
+DEEP = FINE._replace(least_mass=1e-307)
 
 
 class Mixture(NamedTuple):
@@ -65,7 +70,7 @@ class _Rows(NamedTuple):
     spreads: np.ndarray
 
 
-def convolved_tail(picks: Picks, allowance: float, bits: CellBits) -> float:
+def convolved_tail(picks: Picks, allowance: float, resolution: Resolution) -> float:
     """P(sum >= threshold). `allowance` lowers the threshold for components that have blurred a lattice."""
     from scipy.special import ndtr
 
@@ -74,13 +79,16 @@ def convolved_tail(picks: Picks, allowance: float, bits: CellBits) -> float:
     rows = _Rows(picks, ranges, centres, spreads)
     blocks = _cut_into_blocks(ranges, variances)
     leaf_rows = max(_LEAF_ROWS, len(ranges) // _MOST_LEAVES)
-    laws = [_block_law(rows, block, leaf_rows, bits) for block in blocks]
+    laws = [_block_law(rows, block, leaf_rows, resolution) for block in blocks]
 
     block_centres = np.array([centres[block].sum() for block in blocks])
     block_squares = np.array([spreads[block] @ spreads[block] for block in blocks])
     on_course = picks.threshold - _sums_of_later(block_centres)
-    scales = np.maximum(np.sqrt(_sums_of_later(block_squares)), _LEAST_SCALE)
-    total = _add_laws(laws, on_course, scales, bits.total)
+    # Rows that seldom move have a spread far below their gaps, and cells that narrow would only cost time.
+    block_variances = np.array([variances[block].sum() for block in blocks])
+    least_scales = np.clip(np.sqrt(_sums_of_later(block_variances)), _LEAST_SCALE, 1.0)
+    scales = np.maximum(np.sqrt(_sums_of_later(block_squares)), least_scales)
+    total = _add_laws(laws, on_course, scales, resolution.total_bits, resolution.least_mass)
 
     deviations = np.sqrt(total.variances)
     # A wide component has blurred several values of the lattice, and gets the whole allowance. A narrow one
@@ -101,7 +109,7 @@ def _cut_into_blocks(ranges: np.ndarray, variances: np.ndarray) -> list[np.ndarr
     return sorted([*order[single, None], *others], key=lambda block: -ranges[block[0]])
 
 
-def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, bits: CellBits) -> Mixture:
+def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, resolution: Resolution) -> Mixture:
     """The law of the sum of a block of rows, added up as a tree.
 
     Every merge takes a little from the kurtosis. Along a chain of many rows those losses would add up, and
@@ -111,23 +119,28 @@ def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, bits: CellBits) -
     if len(block) == 1:
         return _atoms(rows.picks, block)
     spread = math.sqrt(rows.spreads[block] @ rows.spreads[block])
-    scale = max(spread, min(rows.ranges[block[-1]], 1.0) / 4)
+    scale = max(spread, min(rows.ranges[block[-1]], 1.0))
     if len(block) <= leaf_rows:
         starts = np.arange(len(block) + 1) * rows.picks.gaps.shape[1]
         centres = np.cumsum(rows.centres[block])
         scales = np.full(len(block), scale)
-        return Mixture(*_convolve(*_atoms(rows.picks, block), starts, centres, scales, bits.leaf))
+        atoms = _atoms(rows.picks, block)
+        return Mixture(
+            *_convolve(*atoms, starts, centres, scales, resolution.leaf_bits, resolution.least_mass)
+        )
     parts = np.array_split(block, min(_BRANCHES, math.ceil(len(block) / leaf_rows)))
-    laws = [_block_law(rows, part, leaf_rows, bits) for part in parts]
+    laws = [_block_law(rows, part, leaf_rows, resolution) for part in parts]
     centres = np.cumsum([rows.centres[part].sum() for part in parts])
-    return _add_laws(laws, centres, np.full(len(parts), scale), bits.branch)
+    return _add_laws(laws, centres, np.full(len(parts), scale), resolution.branch_bits, resolution.least_mass)
 
 
-def _add_laws(laws: list[Mixture], centres: np.ndarray, scales: np.ndarray, bits: int) -> Mixture:
+def _add_laws(
+    laws: list[Mixture], centres: np.ndarray, scales: np.ndarray, bits: int, least_mass: float
+) -> Mixture:
     """The law of a sum with these independent terms. The other arguments are those of `_convolve`."""
     starts = np.cumsum([0, *(len(law.masses) for law in laws)])
     end_to_end = map(np.concatenate, zip(*laws, strict=True))
-    return Mixture(*_convolve(*end_to_end, starts, centres, scales, bits))
+    return Mixture(*_convolve(*end_to_end, starts, centres, scales, bits, least_mass))
 
 
 def _atoms(picks: Picks, block: np.ndarray) -> Mixture:
@@ -190,6 +203,7 @@ def _convolve(
     centres: np.ndarray,
     scales: np.ndarray,
     bits: int,
+    least_mass: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mixture for a sum of independent terms. Term j has the components from starts[j] to starts[j + 1].
 
@@ -215,9 +229,9 @@ def _convolve(
         for new in range(starts[term], starts[term + 1]):
             if masses[new] == 0:
                 continue
-            least_mass = _LEAST_MASS / masses[new]
+            least_partner = least_mass / masses[new]
             for old in range(size):
-                if sum_masses[old] < least_mass:
+                if sum_masses[old] < least_partner:
                     continue
                 mass = sum_masses[old] * masses[new]
                 mean = sum_means[old] + means[new]

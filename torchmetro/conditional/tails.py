@@ -89,17 +89,18 @@ def _tail(picks: Picks) -> float:
 
 
 def _convolved_tail(picks: Picks, allowance: float, z_score: float) -> float:
-    """By convolution, in coarse cells if the tail is large, as it is for most null columns."""
-    from .convolution import COARSE_CELLS, FINE_CELLS, convolved_tail
+    """By convolution, at the cheapest resolution that suits the result."""
+    from .convolution import COARSE, DEEP, FINE, convolved_tail
 
-    # By Cantelli's inequality the tail is at most 1 / (1 + z^2), which is then too small for coarse cells.
-    if z_score > 2.5:
-        return convolved_tail(picks, allowance, FINE_CELLS)
-    coarse = convolved_tail(picks, allowance, COARSE_CELLS)
+    # By Cantelli's inequality the tail is at most 1 / (1 + z^2), so a great z rules out the coarsest.
+    coarse = convolved_tail(picks, allowance, COARSE) if z_score < 2.5 else 0.0
     coarse_share = _ramp(coarse, _COARSE_TAILS)
     if coarse_share == 1:
         return coarse
-    return coarse_share * coarse + (1 - coarse_share) * convolved_tail(picks, allowance, FINE_CELLS)
+    fine = convolved_tail(picks, allowance, FINE)
+    if fine < 1e10 * FINE.least_mass:
+        fine = convolved_tail(picks, allowance, DEEP)
+    return coarse_share * coarse + (1 - coarse_share) * fine
 
 
 def _cumulant_tail(plain: Cumulants, threshold: float) -> float:
