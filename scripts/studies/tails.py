@@ -48,12 +48,12 @@ def rare_column(rng, n):
     return binary(rare_chances(rng, n), 200 * rng.standard_t(rng.choice([3, 30]), n))
 
 
-def rare_lattice(rng, n):
+def rare_two_valued(rng, n):
     values = [(1, -1), (3, -1), (7, -3), (83, -17)][rng.integers(4)]
     return binary(rare_chances(rng, n), rng.choice(values, n))
 
 
-def near_lattice(rng, n):
+def nearly_two_valued(rng, n):
     chances = rare_chances(rng, n) if rng.random() < 0.6 else np.full(n, rng.uniform(0.02, 0.5))
     return binary(chances, rng.choice([-100, 100], n) + log_uniform(rng, 0.2, 20) * rng.normal(size=n))
 
@@ -94,7 +94,7 @@ def few_rows(rng, n):
 PARTS = {
     kind.__name__.replace("_", "-"): kind
     for kind in (
-        *(ordinary, skewed_losses, zero_one_losses, rare_column, rare_lattice, near_lattice),
+        *(ordinary, skewed_losses, zero_one_losses, rare_column, rare_two_valued, nearly_two_valued),
         *(heavy_tails, exploding_loss, nearly_determined, huge_and_unlikely, few_rows),
     )
 }

@@ -39,7 +39,8 @@ def test_the_size_is_held_where_simpler_formulas_fail(study):
     assert ours < 1.1
     assert normal > 2 and bare_saddlepoint > 1.5
     for name in ("ordinary", "skewed-losses", "rare-column", "heavy-tails", "exploding-loss"):
-        assert np.median(ratios[name][:, 0]) > 0.95, name
+        # A sum with few values keeps even the exact p-value below the level.
+        assert ratios[name][:, 0].sum() > 0.95 * ratios[name][:, -1].sum(), name
 
 
 @pytest.mark.parametrize("name", ["exploding-loss", "huge-and-unlikely"])

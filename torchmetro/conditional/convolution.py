@@ -10,6 +10,9 @@ their digits.
 - The rows of widest range come first, and the cells narrow as the remaining rows get smaller.
 - The heaviest atom of a cell stays apart from the rest of it, so that ties count in full.
 - Only the rows that matter most are added singly. The rest are first summed in *blocks*, in wider cells.
+
+The result is no bound. Detail finer than a cell is lost, and that can matter when a later, unlikely candidate
+carries the cell to the threshold. `scripts/study tails` measures the error against exact laws.
 """
 
 from __future__ import annotations
@@ -53,7 +56,7 @@ FINE = Resolution(leaf_bits=2, branch_bits=3, total_bits=6, least_mass=1e-26)
 DEEP = FINE._replace(least_mass=1e-307)
 
 
-class Mixture(NamedTuple):
+class Components(NamedTuple):
     """A law, as the masses, means and variances of its normal components."""
 
     masses: np.ndarray
@@ -71,7 +74,7 @@ class _Rows(NamedTuple):
 
 
 def convolved_tail(picks: Picks, allowance: float, resolution: Resolution) -> float:
-    """P(sum >= threshold). `allowance` lowers the threshold for components that have blurred a lattice."""
+    """P(sum >= threshold). `allowance` lowers the threshold for components that have blurred spaced sums."""
     from scipy.special import ndtr
 
     ranges = picks.highest - picks.lowest
@@ -91,8 +94,8 @@ def convolved_tail(picks: Picks, allowance: float, resolution: Resolution) -> fl
     total = _add_laws(laws, on_course, scales, resolution.total_bits, resolution.least_mass)
 
     deviations = np.sqrt(total.variances)
-    # A wide component has blurred several values of the lattice, and gets the whole allowance. A narrow one
-    # lies at one value, but may hide ties of its own, so it gets one deviation.
+    # A wide component has blurred several evenly spaced sums, and gets the whole allowance. A narrow one
+    # lies at one of them, but may hide ties of its own, so it gets one deviation.
     allowances = np.minimum(np.maximum(deviations, 4 * deviations - allowance), allowance)
     z_scores = (total.means + allowances - picks.threshold) / np.maximum(deviations, 1e-100)
     return float(total.masses @ ndtr(z_scores))
@@ -109,7 +112,7 @@ def _cut_into_blocks(ranges: np.ndarray, variances: np.ndarray) -> list[np.ndarr
     return sorted([*order[single, None], *others], key=lambda block: -ranges[block[0]])
 
 
-def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, resolution: Resolution) -> Mixture:
+def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, resolution: Resolution) -> Components:
     """The law of the sum of a block of rows, added up as a tree.
 
     Every merge takes a little from the kurtosis. Along a chain of many rows those losses would add up, and
@@ -125,9 +128,8 @@ def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, resolution: Resol
         centres = np.cumsum(rows.centres[block])
         scales = np.full(len(block), scale)
         atoms = _atoms(rows.picks, block)
-        return Mixture(
-            *_convolve(*atoms, starts, centres, scales, resolution.leaf_bits, resolution.least_mass)
-        )
+        total = _convolve(*atoms, starts, centres, scales, resolution.leaf_bits, resolution.least_mass)
+        return Components(*total)
     parts = np.array_split(block, min(_BRANCHES, math.ceil(len(block) / leaf_rows)))
     laws = [_block_law(rows, part, leaf_rows, resolution) for part in parts]
     centres = np.cumsum([rows.centres[part].sum() for part in parts])
@@ -135,19 +137,19 @@ def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, resolution: Resol
 
 
 def _add_laws(
-    laws: list[Mixture], centres: np.ndarray, scales: np.ndarray, bits: int, least_mass: float
-) -> Mixture:
-    """The law of a sum with these independent terms. The other arguments are those of `_convolve`."""
+    laws: list[Components], centres: np.ndarray, scales: np.ndarray, bits: int, least_mass: float
+) -> Components:
+    """The law of a sum with these independent summands. The other arguments are those of `_convolve`."""
     starts = np.cumsum([0, *(len(law.masses) for law in laws)])
     end_to_end = map(np.concatenate, zip(*laws, strict=True))
-    return Mixture(*_convolve(*end_to_end, starts, centres, scales, bits, least_mass))
+    return Components(*_convolve(*end_to_end, starts, centres, scales, bits, least_mass))
 
 
-def _atoms(picks: Picks, block: np.ndarray) -> Mixture:
+def _atoms(picks: Picks, block: np.ndarray) -> Components:
     """The candidates of these rows, end to end."""
     weights = picks.weights[block]
     weights /= weights.sum(1, keepdims=True)
-    return Mixture(weights.ravel(), picks.gaps[block].ravel(), np.zeros(weights.size))
+    return Components(weights.ravel(), picks.gaps[block].ravel(), np.zeros(weights.size))
 
 
 def _sums_of_later(values: np.ndarray) -> np.ndarray:
@@ -205,9 +207,9 @@ def _convolve(
     bits: int,
     least_mass: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mixture for a sum of independent terms. Term j has the components from starts[j] to starts[j + 1].
+    """The law of a sum of independent summands. Summand j has components starts[j] to starts[j + 1].
 
-    Once term j is added, the cell of a mean x is given by the sign of x - centres[j], and by the exponent and
+    Once summand j is added, the cell of a mean x is given by the sign of x - centres[j], and by the exponent and
     the first `bits` bits of the float 1 + |x - centres[j]| / scales[j].
     """
     cell_count = 2 * ((_DOUBLINGS << bits) + 1)
@@ -222,11 +224,11 @@ def _convolve(
     sum_variances = np.zeros(2 * cell_count)
     size = 1
 
-    for term in range(len(centres)):
+    for summand in range(len(centres)):
         occupied_count = 0
-        centre = centres[term]
-        inverse_scale = 1 / scales[term]
-        for new in range(starts[term], starts[term + 1]):
+        centre = centres[summand]
+        inverse_scale = 1 / scales[summand]
+        for new in range(starts[summand], starts[summand + 1]):
             if masses[new] == 0:
                 continue
             least_partner = least_mass / masses[new]

@@ -70,7 +70,7 @@ def read_picks(scores: np.ndarray, weights: np.ndarray, observed: np.ndarray) ->
     mode_sizes, main_gaps, move_chances = _subtract_modes(gaps, weights)
     observed_gaps = gaps[np.arange(len(gaps)), observed]
 
-    # The typical gap is one that occurs, in the rows that move most often, so a lattice's span divides it.
+    # The typical gap is one that occurs, in the rows that move most often, so the span of the sum divides it.
     typical_gap, mode_size = 1.0, 0.0
     if move_chances.any():
         movers = (move_chances > 0) & (move_chances >= move_chances.mean() / 2)
