@@ -209,8 +209,8 @@ def _convolve(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The law of a sum of independent summands. Summand j has components starts[j] to starts[j + 1].
 
-    Once summand j is added, the cell of a mean x is given by the sign of x - centres[j], and by the exponent and
-    the first `bits` bits of the float 1 + |x - centres[j]| / scales[j].
+    Once summand j is added, the cell of a mean x is given by the sign of x - centres[j], and by the exponent
+    and the first `bits` bits of the float 1 + |x - centres[j]| / scales[j].
     """
     cell_count = 2 * ((_DOUBLINGS << bits) + 1)
     cells = np.zeros((cell_count, 6))
