@@ -5,27 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..data.columns import brief, group_numbers
 from ..typing import AnyTable, SamplerLike, Task
 from .filter import fewest_discoveries, tail_counts
+from .findings import MORE_POWER, MOST_LEADERS, MOST_PRINTED, NEXT_TIME, NOT_A_PROOF, Findings, printed_table
+from .maps import Evidence
 from .missing import MissingReport
-from .plotting import HIGHLIGHT, PLAIN, new_axes, tick_labels
+from .plotting import THRESHOLD_STYLE, bars_to_show, draw_bars, new_axes
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_MOST_PRINTED, _MOST_LEADERS = 50, 5
-_READINGS = {"regression": "numbers", "classification": "classes", "survival": "censored survival times"}
-_MOST_LABELLED = 60
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Selection:
+class Selection(Findings):
     """What `select` discovered, and the evidence. `fdr`, `plus` and `draws` are as it was given them.
 
     Attributes:
@@ -49,6 +46,7 @@ class Selection:
         untestable: The positions of the columns whose knockoffs all but copy them, so that they could hardly
             have been selected.
         constant_sum: The positions of any columns that sum to a constant in every row.
+        shape: The shape of one row of X.
 
     Examples:
         >>> X = tm.GaussianChain([0.3] * 5).sample(300, seed=0)
@@ -78,121 +76,124 @@ class Selection:
     missing: MissingReport = field(default_factory=MissingReport)
     untestable: tuple[int, ...] = ()
     constant_sum: tuple[int, ...] = ()
-
-    @property
-    def names(self) -> list[Hashable]:
-        """The labels of the selected columns; their positions if X had none."""
-        return [self.columns[j] for j in self.selected]
-
-    @property
-    def selected_groups(self) -> list[Hashable] | None:
-        """The labels of the selected groups, or None without groups."""
-        return None if self.groups is None else list(dict.fromkeys(self.groups[j] for j in self.selected))
+    shape: tuple[int, ...] = ()
 
     @property
     def explanation(self) -> str:
         """What the selection means or, if it is empty, why."""
         if not len(self.selected):
-            return f"{self._why_empty()} An empty selection does not show that nothing matters."
+            return f"{self._why_empty()} {NOT_A_PROOF}"
         if not self.plus:
             return "Without knockoff+, only a modified false discovery rate is controlled."
-        return (
-            f"On average at most {100 * self.fdr:g}% of the {self._unit}s selected this way are false, "
-            "if the rows are independent and the model of X is right."
-        )
+        return f"{self._promise()}, if the rows are independent and the model of X is right."
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each column of X, in their order. A group's columns share its W, and are ranked."""
-        import pandas as pd
+        """One row for each column of X, in their order. A group's columns share its W, and are ranked.
 
-        units = group_numbers(self.groups, len(self.columns))
-        positions = np.arange(len(self.columns))
-        fields = {
-            "column": list(self.columns),
-            "group": None if self.groups is None else list(self.groups),
+        If a row of X has two or more axes, `coordinates` gives each column's index into it.
+        """
+        units = self._units()
+        evidence = {
             "W": self.W[units],
             "rank": self._ranks(units),
             "e_value": None if self.e_values is None else self.e_values[units],
-            "selected": np.isin(positions, self.selected),
-            "fixed": np.isin(positions, self.fixed) if self.fixed else None,
         }
-        return pd.DataFrame({name: values for name, values in fields.items() if values is not None})
+        return self._column_frame(evidence, flags={})
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw W by falling size with its threshold, or e-values with several draws. Needs the `plot` extra.
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: Literal["bars", "map"] | None = None,
+        plane: tuple[int, int] | None = None,
+    ) -> Axes:
+        """Draw W with its threshold, or e-values with several draws. Needs the `plot` extra.
 
         Args:
             ax: Where to draw; by default a new figure.
+            kind: "bars" sorts by falling size. "map" colours the shape of a row, and outlines the
+                discoveries; it is the default if a row has two or more axes.
+            plane: The axes of a row that a map shows, vertical and then horizontal. By default those that
+                look like height and width. Each point shows the strongest column along the other axes.
 
         Returns:
             The axes.
         """
-        ax = new_axes() if ax is None else ax
-        units = group_numbers(self.groups, len(self.columns))
-        chosen = np.isin(np.arange(len(self.W)), units[self.selected])
-        values = self.W if self.e_values is None else self.e_values
-        order = np.lexsort((-self.W, -np.abs(values)))
-        # The small end of a wide table is noise, and would squeeze the discoveries out of sight.
-        order = order[: max(_MOST_LABELLED, 2 * chosen.sum())]
-        ax.bar(range(len(order)), values[order], color=np.where(chosen[order], HIGHLIGHT, PLAIN))
-        ax.axhline(0, color="black", linewidth=0.6)
-        line: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--"}
-        if self.threshold is None:
-            cutoff = len(values) / (self.fdr * max(chosen.sum(), (values > 0).sum() * (not chosen.any()), 1))
-            ax.axhline(cutoff, label=f"e-BH threshold {cutoff:.3g}", **line)
-            ax.legend(frameon=True)
-        elif math.isfinite(self.threshold):
-            ax.axhline(self.threshold, label=f"threshold ±{self.threshold:.3g}", **line)
-            ax.axhline(-self.threshold, **line)
-            ax.legend(frameon=False)
-        if len(order) <= _MOST_LABELLED:
-            ax.set_xticks(
-                range(len(order)), tick_labels([self._labels[k] for k in order]), rotation=90, fontsize=7
-            )
-        shown = f"the {len(order)} largest of {len(values)} " if len(order) < len(values) else ""
-        ax.set(title=self._headline(), xlabel=f"{shown}{self._unit}s, by falling size")
-        ax.set_ylabel("W" if self.e_values is None else "mean e-value")
-        ax.margins(x=0.01)
-        return ax
+        if self._plot_kind(kind, ("bars", "map"), plane) == "map":
+            return self._map(ax, self._evidence(), plane, self._headline())
+        return self._plot_bars(new_axes() if ax is None else ax)
 
     def __repr__(self) -> str:
-        import textwrap
-
         lines, notes = [self._headline()], []
         if len(self.selected):
-            frame = (
-                self.to_frame().assign(unit=group_numbers(self.groups, len(self.columns))).iloc[self.selected]
-            )
-            keys = [key for key in ("e_value", "W", "unit", "rank") if key in frame]
-            frame = frame.sort_values(keys, ascending=[key in ("unit", "rank") for key in keys])
-            frame = frame.drop(columns=["selected", "fixed", "unit"], errors="ignore")
-            lines.append(frame.head(_MOST_PRINTED).to_string(index=False, float_format="{:.3g}".format))
-            if len(frame) > _MOST_PRINTED:
-                lines.append(f"... and {len(frame) - _MOST_PRINTED} more; to_frame() has them all.")
             notes.append("W weighs the evidence; its sign is not the sign of the effect.")
-            notes += ["Ranks within a group are outside the guarantee."] * ("rank" in frame)
+            if self._is_shaped:
+                lines.append(self._table_of_regions())
+            else:
+                lines.append(self._table_of_columns())
+                if self._has_ranks:
+                    notes.append("Ranks within a group are outside the guarantee.")
         elif leaders := self._leaders():
             notes.append(f"Leading {self._unit}s, outside the guarantee: {leaders}.")
-        method = [f"Statistic: {self.statistic}."] * bool(self.statistic)
-        method += [f"y was read as {_READINGS[self.task]}."] if self.task else []
-        method += [f"Adjusted for {len(self.fixed)} fixed column(s)."] * bool(self.fixed)
-        paragraphs = [" ".join(notes), " ".join(method), self.explanation, self._name_untestable()]
-        paragraphs.append(str(self.missing))
-        paragraphs += [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([*lines, *(textwrap.fill(text, 110) for text in paragraphs if text)])
+        return self._printed(
+            lines, [" ".join(notes), self._method(), self.explanation, self._name_untestable()]
+        )
 
-    @property
-    def _labels(self) -> tuple[Hashable, ...]:
-        return self.columns if self.groups is None else tuple(dict.fromkeys(self.groups))
+    def _table_of_columns(self) -> str:
+        frame = self.to_frame().assign(unit=self._units()).iloc[self.selected]
+        keys = [key for key in ("e_value", "W", "unit", "rank") if key in frame]
+        frame = frame.sort_values(keys, ascending=[key in ("unit", "rank") for key in keys])
+        frame = frame.drop(columns=["selected", "fixed", "unit"], errors="ignore")
+        return printed_table(frame, len(frame))
+
+    def _table_of_regions(self) -> str:
+        """A patch gets one line, since a few patches' pixels would fill the table."""
+        order = self._by_falling_size()
+        discoveries = order[self._chosen()[order]]
+        shown = discoveries[:MOST_PRINTED]
+        evidence = {"W": self.W[shown]}
+        if self.e_values is not None:
+            evidence["e_value"] = self.e_values[shown]
+        return self._unit_table(shown, evidence, len(discoveries))
+
+    def _evidence(self) -> Evidence:
+        """What the rule selects by."""
+        if self.e_values is None:
+            is_reached = self.threshold is not None and math.isfinite(self.threshold)
+            return Evidence(self.W, "W", self.threshold if is_reached else None, is_signed=True)
+        # With no discoveries, this is what the positive e-values would have had to reach together.
+        count = self._chosen().sum() or (self.e_values > 0).sum() or 1
+        cutoff = len(self.e_values) / (self.fdr * count)
+        return Evidence(self.e_values, "mean e-value", cutoff, is_signed=False)
+
+    def _by_falling_size(self) -> np.ndarray:
+        return np.lexsort((-self.W, -np.abs(self._evidence().values)))
+
+    def _plot_bars(self, ax: Axes) -> Axes:
+        values, name, threshold, _ = self._evidence()
+        chosen = self._chosen()
+        order = bars_to_show(self._by_falling_size(), chosen)
+        draw_bars(ax, values[order], chosen[order], lambda: self._unit_names(order))
+        if threshold is not None and self.e_values is not None:
+            ax.axhline(threshold, label=f"e-BH threshold {threshold:.3g}", **THRESHOLD_STYLE)
+            ax.legend(frameon=True)
+        elif threshold is not None:
+            ax.axhline(threshold, label=f"threshold ±{threshold:.3g}", **THRESHOLD_STYLE)
+            ax.axhline(-threshold, **THRESHOLD_STYLE)
+            ax.legend(frameon=False)
+        shown = f"the {len(order)} largest of {len(values)} " if len(order) < len(values) else ""
+        ax.set(title=self._headline(), xlabel=f"{shown}{self._unit}s, by falling size", ylabel=name)
+        return ax
 
     def _leaders(self) -> str:
-        order = np.argsort(-self.W, kind="stable")[: min(_MOST_LEADERS, (self.W > 0).sum())]
-        return ", ".join(f"{self._labels[k]} (W {self.W[k]:.3g})" for k in order)
+        order = np.argsort(-self.W, kind="stable")[: min(MOST_LEADERS, (self.W > 0).sum())]
+        named = zip(self._unit_names(order), self.W[order], strict=True)
+        return ", ".join(f"{name} (W {W:.3g})" for name, W in named)
 
     def _name_untestable(self) -> str:
         if not self.untestable or self.constant_sum:
             return ""
-        names = brief([self.columns[j] for j in self.untestable])
+        names = self._name_columns(self.untestable)
         groups = "groups" if self.groups is None else "larger groups"
         return (
             f"Untestable, since their knockoffs all but copy them: {names}. These columns may matter though "
@@ -200,47 +201,39 @@ class Selection:
             "another model."
         )
 
+    @property
+    def _has_ranks(self) -> bool:
+        return self.groups is not None and self.effects is not None
+
     def _ranks(self, units: np.ndarray) -> Any:
         import pandas as pd
 
-        if self.groups is None or self.effects is None:
+        if not self._has_ranks:
             return None
         return pd.Series(self.effects).groupby(units).rank(method="min", ascending=False).to_numpy(int)
 
-    @property
-    def _unit(self) -> str:
-        return "column" if self.groups is None else "group"
-
-    def _testable(self) -> int:
-        units = group_numbers(self.groups, len(self.columns))
-        left_out = [self.columns.index(name) for name in self.missing.columns_left_out]
-        return len(set(np.delete(units, [*self.fixed, *left_out])))
-
     def _headline(self) -> str:
-        count = len(self.selected_groups or self.selected)
         if self.threshold is None:
             rule = f"e-BH over {self.draws} draws"
         else:
             rule = "knockoff+" if self.plus else "knockoff"
-            rule += f", threshold {self.threshold:.3g}" if count else ""
+            rule += f", threshold {self.threshold:.3g}" if len(self.selected) else ""
         rule += f", {self.copies} copies" if self.copies > 1 else ""
-        return f"Selected {count} of {self._testable()} {self._unit}s at FDR {self.fdr:g} ({rule})"
+        return self._headline_for(rule)
 
     def _why_empty(self) -> str:
         needed = fewest_discoveries(self.fdr, self.copies) if self.plus else 1
         floor = f"Knockoff+ needs at least {needed} discoveries to make any"
-        plan = "Settle in advance next time, since a second try on these data voids the guarantee:"
         # The leading W show how many discoveries these copies gave, but not how many other copies would.
         level = self.fdr / 2 if self.draws > 1 else self.fdr
         enough = f"`copies={fewest_discoveries(level, 1)}`, with which a single discovery is enough"
         if self.constant_sum:
             return "Some columns sum to a constant, so none of them can be tested. Drop a reference column."
-        if self._testable() < needed:
-            return f"{floor}, and there are only {self._testable()} {self._unit}s to test. Pass {enough}."
-        choices = "more rows, a higher `fdr`, or groups for near-duplicate columns."
-        advice = f"{plan} {choices}"
+        if (testable := len(self._tested_units())) < needed:
+            return f"{floor}, and there are only {testable} {self._unit}s to test. Pass {enough}."
+        advice = f"{NEXT_TIME} {MORE_POWER}"
         if needed > 1:
-            advice = f"{plan} if few signals are likely, {enough}; otherwise {choices}"
+            advice = f"{NEXT_TIME} if few signals are likely, {enough}; otherwise {MORE_POWER}"
         if not self.W.any():
             return f"Every W is 0: nothing clearly predicts y, or the knockoffs copy X. {advice}"
         if self.draws > 1:
