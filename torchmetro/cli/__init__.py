@@ -12,6 +12,7 @@ _COMMANDS = {
     "fit": commands.fit,
     "sample": commands.sample,
     "select": commands.select,
+    "test": commands.conditional_test,
     "diagnose": commands.diagnose,
     "demo": demo,
 }
@@ -32,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.traceback:
             raise
-        fail(describe_error(error), passing_command(error, arguments, sys.argv[1:] if argv is None else argv))
+        command = passing_command(error, arguments, sys.argv[1:] if argv is None else argv)
+        fail(describe_error(error, arguments.command), command)
         return 1
     return 0

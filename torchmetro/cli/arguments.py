@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any, NoReturn, get_args
 
 from ..runtime.checks import fraction, whole_number
-from ..typing import Holding, Missing, Task
+from ..typing import Holding, Missing, Multiplicity, Task
 from .reporting import fail
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
+_NO_PREDICTOR = (
+    "The outcome is fitted here. To test a predictor of your own, call torchmetro.conditional_test in "
+    "Python: loading a pickled one would run code from its file."
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,9 +23,9 @@ class _Parser(argparse.ArgumentParser):
 
     def parse_args(self, *given: Any, **options: Any) -> Any:
         arguments = super().parse_args(*given, **options)
-        if arguments.command == "select" and arguments.outcome is None:
+        if arguments.command in ("select", "test") and arguments.outcome is None:
             if arguments.target is None:
-                self.error("select needs --target, or --outcome")
+                self.error(f"{arguments.command} needs --target, or --outcome")
             if arguments.id or arguments.outcome_sheet or arguments.by_position:
                 self.error("--id, --by-position and --outcome-sheet need --outcome")
         return arguments
@@ -61,22 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     select = command("select", "find the columns that an outcome depends on")
-    select.add_argument("--target", metavar="COLUMN", help="the outcome")
-    select.add_argument("--outcome", type=Path, metavar="FILE", help="a second file that holds the outcome")
-    select.add_argument("--by-position", action="store_true", help="pair its rows with the table's in order")
-    select.add_argument("--outcome-sheet", metavar="NAME", help="its sheet, if it is a workbook")
-    select.add_argument(
-        "--id", **_COLUMNS, help="join on these columns, or on OURS=THEIRS; by default they are found"
-    )
-    select.add_argument(
-        "--fdr", type=_checked(float, fraction), default=0.1, help="false discovery rate (0.1)"
-    )
-    select.add_argument(
-        "--event", metavar="COLUMN", help="1 where the target is the time of an event, 0 if censored"
-    )
-    select.add_argument(
-        "--task", choices=get_args(Task), help="how to read the outcome; by default by its values"
-    )
+    _add_outcome_options(select)
     select.add_argument(
         "--statistic",
         choices=("mlr", "lasso", "neural", "deeppink"),
@@ -92,33 +81,65 @@ def build_parser() -> argparse.ArgumentParser:
         "--draws", type=_whole(1), default=1, metavar="N", help="knockoff sets to combine (1)"
     )
 
+    test = command("test", "give each column a p-value for its effect on an outcome")
+    test.epilog = _NO_PREDICTOR
+    _add_outcome_options(test)
+    test.add_argument(
+        "--procedure",
+        choices=get_args(Multiplicity),
+        default="bh",
+        help="Benjamini-Hochberg, or Benjamini-Yekutieli, which allows any dependence among p-values (bh)",
+    )
+    test.add_argument(
+        "--missing", choices=("refuse", "drop"), help="drop tests on the rows with no blank cell (refuse)"
+    )
+
     diagnose = command("diagnose", "test whether knockoffs of a table can be told from it")
-    for one in (select, diagnose):
+    for one in (select, test, diagnose):
         one.add_argument("-o", "--output", type=Path, help="write each column's result as text or Parquet")
         one.add_argument("--plot", type=Path, metavar="FILE", help="draw the result as .png, .pdf or .svg")
         one.add_argument(
             "--groups",
             type=_checked(float, partial(fraction, one=True)),
             metavar="R",
-            help="move groups of columns, linked where they correlate at R or more",
+            help="treat columns in groups, linked where they correlate at R or more",
         )
     for one in (fit, select, diagnose):
         one.add_argument("--missing", choices=get_args(Missing), help="what to do about blank cells (auto)")
     sample.add_argument("--missing", choices=get_args(Holding), help="hold keeps blank cells blank (refuse)")
 
     demo = command("demo", "run everything on scikit-learn's handwritten digits")
-    for one in (sample, select, diagnose):
+    for one in (sample, select, test, diagnose):
         one.add_argument("--model", type=Path, help="a saved model; by default one is fitted to the table")
         one.add_argument("--fixed", **_COLUMNS, help="model these columns, but never move or select them")
-    for one, seed in ((sample, None), (select, None), (diagnose, None), (demo, 0)):
+    for one, seed in ((sample, None), (select, None), (test, None), (diagnose, None), (demo, 0)):
         one.add_argument("--seed", type=_whole(0), default=seed, help="makes the result repeatable")
         one.add_argument("--device", default="cpu", help="cpu, cuda or cuda:1, say (cpu)")
-    for one in (fit, sample, select, diagnose):
+    for one in (fit, sample, select, test, diagnose):
         _add_table_options(one)
-    for one in (fit, sample, select, diagnose, demo):
+    for one in (fit, sample, select, test, diagnose, demo):
         one.add_argument("-q", "--quiet", action="store_true", help="print no progress")
         one.add_argument("--traceback", action="store_true", help="print errors in full")
     return parser
+
+
+def _add_outcome_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--target", metavar="COLUMN", help="the outcome")
+    parser.add_argument("--outcome", type=Path, metavar="FILE", help="a second file that holds the outcome")
+    parser.add_argument("--by-position", action="store_true", help="pair its rows with the table's in order")
+    parser.add_argument("--outcome-sheet", metavar="NAME", help="its sheet, if it is a workbook")
+    parser.add_argument(
+        "--id", **_COLUMNS, help="join on these columns, or on OURS=THEIRS; by default they are found"
+    )
+    parser.add_argument(
+        "--fdr", type=_checked(float, fraction), default=0.1, help="false discovery rate (0.1)"
+    )
+    parser.add_argument(
+        "--event", metavar="COLUMN", help="1 where the target is the time of an event, 0 if censored"
+    )
+    parser.add_argument(
+        "--task", choices=get_args(Task), help="how to read the outcome; by default by its values"
+    )
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""fit, sample, select and diagnose."""
+"""fit, sample, select, test and diagnose."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from ..selection.missing import Blanks, complete_rows
 from ..selection.observed import observed_outcome
 from ..selection.plotting import figure_options
 from ..statistics.adapters import as_statistic
-from ..typing import Task
+from ..typing import StatisticLike, Task
 from .loading import Data, load, open_data, some_rows
 from .reporting import with_flags
 
@@ -82,15 +82,9 @@ def sample(arguments: Namespace) -> None:
 
 
 def select(arguments: Namespace) -> None:
-    _refuse_ranks("select")
-    _check_result_files(arguments)
-    device, model, task = own_device(arguments.device), _saved_model(arguments), _task(arguments)
-    data = _load(arguments, model)
-    if arguments.target in arguments.continuous:
-        task = task or "regression"
     statistic = arguments.statistic and getattr(statistics, _STATISTICS[arguments.statistic])()
-    as_statistic(statistic).check(data.X, observed_outcome(data.y, data.X).filled, task)
-    X, sampler = _sampler(data, model, device, arguments)
+    data, model, device, task = _open_study(arguments, statistic)
+    X, sampler = _sampler(data, model, arguments, _options_for(data, model, device, arguments))
     result = selection.select(
         X,
         data.y,
@@ -106,11 +100,35 @@ def select(arguments: Namespace) -> None:
     _show(result, result.seed, arguments, data.note)
 
 
+def conditional_test(arguments: Namespace) -> None:
+    data, model, device, task = _open_study(arguments, statistic=None)
+    options = _options_for(data, model, device, arguments)
+    # A test draws one unit at a time, so its sampler needs no plan for the groups or the fixed columns.
+    groups = options.pop("groups", None)
+    fixed = options.pop("fixed")
+    X, sampler = _sampler(data, model, arguments, options)
+    result = selection.conditional_test(
+        X,
+        data.y,
+        sampler=sampler,
+        groups=groups,
+        fixed=fixed,
+        fdr=arguments.fdr,
+        task=task,
+        seed=arguments.seed,
+        procedure=arguments.procedure,
+        missing=arguments.missing or "refuse",
+        progress=options["progress"],
+    )
+    _show(result, result.seed, arguments, data.note)
+
+
 def diagnose(arguments: Namespace) -> None:
     _refuse_ranks("diagnose")
     _check_result_files(arguments)
     device, model, seed = own_device(arguments.device), _saved_model(arguments), resolve_seed(arguments.seed)
-    X, sampler = _sampler(_load(arguments, model), model, device, arguments)
+    data = _load(arguments, model)
+    X, sampler = _sampler(data, model, arguments, _options_for(data, model, device, arguments))
     X = _rows_to_model(X, arguments)
     missing = arguments.missing if arguments.missing in ("hold", "draw") else "auto"
     (knockoffs,) = Blanks(X, sampler, missing).knockoffs(1, seed)
@@ -119,18 +137,42 @@ def diagnose(arguments: Namespace) -> None:
     _show(result, seed, arguments, " ".join(f"Warning: {note}" for note in notes))
 
 
+def _open_study(
+    arguments: Namespace, statistic: StatisticLike | None
+) -> tuple[Data, Model | None, torch.device, Task | None]:
+    """Read what select and test work on, and refuse all that can be refused before the long fit."""
+    _refuse_ranks(arguments.command)
+    _check_result_files(arguments)
+    device = own_device(arguments.device)
+    model = _saved_model(arguments)
+    task = _task(arguments)
+    data = _load(arguments, model)
+    if arguments.target in arguments.continuous:
+        task = task or "regression"
+    as_statistic(statistic).check(data.X, observed_outcome(data.y, data.X).filled, task)
+    return data, model, device, task
+
+
 def _load(arguments: Namespace, model: Model | None) -> Data:
-    return load(open_data(arguments), arguments, model, blanks=arguments.missing != "refuse")
+    missing = arguments.missing or ("refuse" if arguments.command == "test" else "auto")
+    return load(open_data(arguments), arguments, model, blanks=missing != "refuse")
 
 
-def _sampler(
+def _options_for(
     data: Data, model: Model | None, device: torch.device, arguments: Namespace
-) -> tuple[Any, Metro]:
-    """The table as a data frame that suits the model, and the sampler."""
+) -> dict[str, Any]:
+    """The options of the sampler for a table in memory."""
     labels = (model.names if model else None if is_array(data.X) else data.names) or range(len(data.names))
     options = _sampler_options(labels, data.names, device, arguments, False if arguments.quiet else None)
     if arguments.groups is not None:
         options["groups"] = selection.correlation_groups(data.X, arguments.groups)
+    return options
+
+
+def _sampler(
+    data: Data, model: Model | None, arguments: Namespace, options: dict[str, Any]
+) -> tuple[Any, Metro]:
+    """The table as a data frame that suits the model, and the sampler."""
     if model is None:
         sampler = fitted_sampler(_rows_to_model(data.X, arguments), _choose(data, arguments), **options)
         _report(sampler.model)

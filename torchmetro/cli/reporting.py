@@ -14,7 +14,16 @@ from contextlib import contextmanager
 from ..files.problems import ColumnError
 from ..files.sources import log
 
-_SWITCHES = {"header=False": "--no-header", "header=True": "--header", "restart=True": "--restart"}
+# What stands in backticks, and is not spelt as a flag of the same name.
+_SPELLINGS = {
+    "header=False": "--no-header",
+    "header=True": "--header",
+    "restart=True": "--restart",
+    "select": "'torchmetro select'",
+    "conditional_test": "'torchmetro test'",
+    "sampler": "--model",
+    "predictor": "predictor (in Python only)",
+}
 # What Python has and the command line lacks.
 _PHRASES = {
     "`types`": "--categorical or --continuous",
@@ -23,6 +32,14 @@ _PHRASES = {
     ", choose a proposal with a smaller lattice, or raise memory_budget": "",
     "memory_budget": "memory budget",
 }
+# The advice on blanks that suits the other commands, and what replaces it for test, which can only drop them.
+_BLANKS_IN_A_TEST = {
+    "To accept blanks, pass `missing='hold'`.": (
+        "Pass `missing='drop'` to test on the complete rows, or use `select`, which can keep them all."
+    ),
+    "Leave `missing` out.": "Leave out the columns with most blanks by `drop`, or use `select` to keep them.",
+}
+_ACCEPTING_BLANKS = {"sample": "hold", "test": "drop"}  # by --missing; the other commands have "auto"
 
 
 class _Lines(logging.Handler):
@@ -79,18 +96,22 @@ def passing_command(error: Exception, arguments: Namespace, argv: Sequence[str])
             added += [option, *plain]
         added += [f"{option}={name}" for name in names if name not in plain]
     if error.with_blanks:
-        added += ["--missing", "hold" if arguments.command == "sample" else "auto"]
+        added += ["--missing", _ACCEPTING_BLANKS.get(arguments.command, "auto")]
     end = list(argv).index("--") if "--" in argv else len(argv)
     return shlex.join(["torchmetro", *argv[:end], *added, *argv[end:]])
 
 
-def describe_error(error: Exception) -> str:
+def describe_error(error: Exception, command: str) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
     if isinstance(error, MemoryError):
         return "Out of memory. Fit on fewer rows with --max-rows, then sample with --model, which streams."
     if isinstance(error, ValueError | TypeError | OSError | RuntimeError | ImportError):
-        return str(error)
+        message = str(error)
+        if command == "test":
+            for usual, replacement in _BLANKS_IN_A_TEST.items():
+                message = message.replace(usual, replacement)
+        return message
     return f"{error!r}. Run again with --traceback to see where this came from."
 
 
@@ -100,7 +121,7 @@ def with_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
         name, value = match[1].replace("_", "-"), (match[2] or "").removeprefix("[").removesuffix("]")
         value = re.sub(r"^correlation_groups\(X,\s(.*)\)$", r"\1", value)
-        return _SWITCHES.get(match[0].strip("`")) or f"--{name} {value}".rstrip()
+        return _SPELLINGS.get(match[0].strip("`")) or f"--{name} {value}".rstrip()
 
     for python, shell in _PHRASES.items():
         message = re.sub(r"\s+".join(map(re.escape, python.split())), shell, message)
