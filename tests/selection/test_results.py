@@ -175,6 +175,13 @@ def test_extremes_print_and_plot(tests, words):
             ax.figure.savefig(io.BytesIO(), dpi=20)
 
 
+def test_a_long_name_keeps_the_part_that_tells_it_from_columns_that_are_not_printed():
+    species = tuple(f"{'kingdom|' * 12}{name}" for name in ("coli", "albertii", "fergusonii"))
+    assert "|albertii" in prose(conditional([0.9, 1e-5, 0.9], columns=species))
+    assert "|albertii" in prose(conditional([0.9, 1e-5, 0.9], columns=species, groups=[0, 1, 2]))
+    assert "|albertii" in prose(conditional([1, 0.5, 1], columns=species))
+
+
 def test_a_map_shows_evidence_outlines_and_the_pixels_without_a_test():
     p_values = np.full((4, 5), 0.5)
     p_values[1, 3], p_values[3, 0] = 1e-300, 1e-3

@@ -146,12 +146,12 @@ class ConditionalTests(Findings):
         Returns:
             The axes.
         """
-        kind = self._plot_kind(kind, ("bars", "effects", "map"), plane)
-        if kind == "map":
+        wanted = self._plot_kind(kind, ("bars", "effects", "map"), plane)
+        if wanted == "map":
             threshold = float(minus_log10(self._cutoffs(max(self._chosen().sum(), 1))[-1]))
             evidence = Evidence(minus_log10(self.p_values), "-log10 p", threshold, is_signed=False)
             return self._map(ax, evidence, plane, self._headline())
-        return self._plot_effects(ax) if kind == "effects" else self._plot_bars(ax)
+        return self._plot_effects(ax) if wanted == "effects" else self._plot_bars(ax)
 
     def __repr__(self) -> str:
         lines = [self._headline()]
@@ -206,7 +206,7 @@ class ConditionalTests(Findings):
         leaders = [unit for unit in self._ranking()[:MOST_LEADERS] if self.p_values[unit] < 1]
         if not leaders:
             return ""
-        names = short_labels(self._unit_names(leaders), _LONGEST_LEADER)
+        names = short_labels(self._unit_names(leaders), _LONGEST_LEADER, among=self._labels)
         named = zip(names, self.p_values[leaders], strict=True)
         listed = ", ".join(f"{name} (p {_probability(p_value)})" for name, p_value in named)
         return f"Leading {self._unit}s, outside the guarantee: {listed}."

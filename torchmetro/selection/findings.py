@@ -110,7 +110,8 @@ class Findings:
     def _name_columns(self, positions: Sequence[int]) -> str:
         """The first few of these columns, for a sentence."""
         if self._is_shaped:
-            return brief([list(index) for index in coordinates(positions, self.shape)])
+            indices: list[Any] = [list(index) for index in coordinates(positions, self.shape)]
+            return brief(indices)
         return brief([self.columns[j] for j in positions])
 
     def _column_frame(self, evidence: dict[str, Any], flags: dict[str, tuple[int, ...]]) -> pd.DataFrame:
@@ -133,7 +134,7 @@ class Findings:
         import pandas as pd
 
         labels = self._labels
-        fields = {self._unit: short_labels([labels[unit] for unit in units], _LONGEST_NAME)}
+        fields = {self._unit: short_labels([labels[unit] for unit in units], _LONGEST_NAME, among=labels)}
         if self._is_shaped:
             fields["coordinates"] = self._regions(units)
         elif self.groups is not None:
@@ -144,7 +145,7 @@ class Findings:
     def _list_members(self, members: np.ndarray) -> str:
         named = members[:_MOST_MEMBERS]
         longest = _LONGEST_NAME // len(named)
-        text = ", ".join(short_labels([self.columns[j] for j in named], longest))
+        text = ", ".join(short_labels([self.columns[j] for j in named], longest, among=self.columns))
         return text if len(named) == len(members) else f"{text} and {len(members) - len(named)} more"
 
     def _headline_for(self, rule: str) -> str:

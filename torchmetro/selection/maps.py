@@ -68,7 +68,8 @@ def draw_map(
 
     aspect = "auto" if is_sequence else "equal"
     _draw_evidence(ax, values, evidence, aspect)
-    keys = _draw_untested(ax, fixed.all(0), ~has_evidence.any(0) & ~fixed.all(0), aspect)
+    all_fixed = np.asarray(fixed.all(0))
+    keys = _draw_untested(ax, all_fixed, np.ma.getmaskarray(values) & ~all_fixed, aspect)
     # Each group gets its own outline. Single pixels share one, since a line round each would hide them.
     discoveries = np.where(selected.any(0), shown_units if pixels.are_grouped else 0, _NO_DISCOVERY)
     keys = [*_draw_outlines(ax, discoveries), *keys]

@@ -1,5 +1,6 @@
 """What the plots of selections, tests and diagnoses share."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -48,10 +49,16 @@ def tick_labels(labels: Sequence[Any]) -> list[str]:
     return [text.replace("$", r"\$") for text in short_labels(labels, _LONGEST)]
 
 
-def short_labels(labels: Sequence[Any], longest: int) -> list[str]:
-    """Labels on one line, cut to `longest` characters. Any that are then alike are numbered."""
-    texts = [_printable(str(label)) for label in labels]
-    short = [_shortened(text, texts, longest) for text in texts]
+def short_labels(labels: Sequence[Any], longest: int, among: Sequence[Any] = ()) -> list[str]:
+    """Labels on one line, cut to `longest` characters. Any that are then alike are numbered.
+
+    A cut keeps the part that tells a label from the others, and from those that it stands `among`.
+    """
+    short = [str(label) for label in labels]
+    if any(len(text) > longest for text in short):
+        in_order = sorted({*short, *map(str, among)})
+        short = [_shortened(text, in_order, longest) for text in short]
+    short = [_printable(text) for text in short]
     return [f"{text} ({i + 1})" if short.count(text) > 1 else text for i, text in enumerate(short)]
 
 
@@ -60,11 +67,14 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def _shortened(text: str, texts: list[str], longest: int) -> str:
+def _shortened(text: str, in_order: list[str], longest: int) -> str:
     """The start of a long text, or else the part where it leaves the one that is most like it."""
     if len(text) <= longest:
         return text
-    shared = max((_shared_start(text, other) for other in texts if other != text), default=0)
+    # Of sorted texts, a neighbour shares the longest start.
+    place = bisect_left(in_order, text)
+    nearby = in_order[max(place - 1, 0) : place + 2]
+    shared = max((_shared_start(text, other) for other in nearby if other != text), default=0)
     start = 0 if shared < longest - 1 else min(shared - longest // 3, len(text) - longest + 1)
     part = "…" * bool(start) + text[start:]
     return part if len(part) <= longest else f"{part[: longest - 1]}…"
