@@ -14,7 +14,7 @@ from ..sampler import Metro
 from ..typing import Multiplicity, Task
 from .conditional_plots import draw_effects, draw_p_values, minus_log10
 from .findings import MORE_POWER, MOST_LEADERS, MOST_PRINTED, NEXT_TIME, NOT_A_PROOF, Findings
-from .maps import Evidence
+from .maps import PlottedEvidence
 from .missing import MissingReport
 from .plotting import bars_to_show, new_axes, short_labels
 
@@ -149,7 +149,7 @@ class ConditionalTests(Findings):
         wanted = self._plot_kind(kind, ("bars", "effects", "map"), plane)
         if wanted == "map":
             threshold = float(minus_log10(self._cutoffs(max(self._chosen().sum(), 1))[-1]))
-            evidence = Evidence(minus_log10(self.p_values), "-log10 p", threshold, is_signed=False)
+            evidence = PlottedEvidence(minus_log10(self.p_values), "-log10 p", threshold, is_signed=False)
             return self._map(ax, evidence, plane, self._headline())
         return self._plot_effects(ax) if wanted == "effects" else self._plot_bars(ax)
 

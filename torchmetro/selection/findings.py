@@ -11,7 +11,7 @@ import numpy as np
 from ..data.columns import brief, group_numbers
 from ..typing import Task
 from .coordinates import coordinates, region
-from .maps import Evidence, Pixels, draw_map
+from .maps import Pixels, PlottedEvidence, draw_map
 from .missing import MissingReport
 from .plotting import short_labels
 
@@ -186,7 +186,9 @@ class Findings:
             raise ValueError(f"plane is for maps, so it has no effect with kind={kind!r}. Leave one out.")
         return kind
 
-    def _map(self, ax: Axes | None, evidence: Evidence, plane: tuple[int, int] | None, title: str) -> Axes:
+    def _map(
+        self, ax: Axes | None, evidence: PlottedEvidence, plane: tuple[int, int] | None, title: str
+    ) -> Axes:
         pixels = Pixels(
             units=self._units().reshape(self.shape),
             selected=self._mask(self.selected).reshape(self.shape),

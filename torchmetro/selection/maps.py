@@ -36,8 +36,8 @@ class Pixels(NamedTuple):
     are_grouped: bool
 
 
-class Evidence(NamedTuple):
-    """What a map's colours show."""
+class PlottedEvidence(NamedTuple):
+    """The evidence that a plot shows."""
 
     values: np.ndarray  # for each unit; larger is stronger
     name: str
@@ -46,7 +46,7 @@ class Evidence(NamedTuple):
 
 
 def draw_map(
-    ax: Axes | None, pixels: Pixels, evidence: Evidence, plane: tuple[int, int] | None, title: str
+    ax: Axes | None, pixels: Pixels, evidence: PlottedEvidence, plane: tuple[int, int] | None, title: str
 ) -> Axes:
     """Draw the evidence on a plane of the row, which is its vertical axis and then its horizontal one."""
     shape = pixels.units.shape
@@ -80,8 +80,9 @@ def draw_map(
 def default_plane(units: np.ndarray) -> tuple[int, int]:
     """The two neighbouring axes that look most like an image's height and width.
 
-    Nothing is lost by leaving out an axis that every group spans, so those go first. Then channels are
-    told by being few, or by being unlike the two sides. Long sequences run from left to right.
+    Axes along which the unit changes are preferred, since nothing is lost by leaving out one that every
+    group spans. Next comes the pair whose shorter side is longest, since channels are usually few, and then
+    the squarest. A long sequence runs from left to right.
     """
     shape = units.shape
     axes = [axis for axis, size in enumerate(shape) if size > 1]
@@ -116,7 +117,7 @@ def _as_layers(array: np.ndarray, plane: tuple[int, int]) -> np.ndarray:
     return moved.reshape(-1, *moved.shape[-2:])
 
 
-def _draw_evidence(ax: Any, values: np.ma.MaskedArray, evidence: Evidence, aspect: str) -> None:
+def _draw_evidence(ax: Any, values: np.ma.MaskedArray, evidence: PlottedEvidence, aspect: str) -> None:
     """The image and its colour bar.
 
     Half of the colours run linearly from 0 to the threshold, and half logarithmically from there to the

@@ -12,7 +12,7 @@ import numpy as np
 from ..typing import AnyTable, SamplerLike, Task
 from .filter import fewest_discoveries, tail_counts
 from .findings import MORE_POWER, MOST_LEADERS, MOST_PRINTED, NEXT_TIME, NOT_A_PROOF, Findings, printed_table
-from .maps import Evidence
+from .maps import PlottedEvidence
 from .missing import MissingReport
 from .plotting import THRESHOLD_STYLE, bars_to_show, draw_bars, new_axes
 
@@ -156,15 +156,15 @@ class Selection(Findings):
             evidence["e_value"] = self.e_values[shown]
         return self._unit_table(shown, evidence, len(discoveries))
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self) -> PlottedEvidence:
         """What the rule selects by."""
         if self.e_values is None:
             is_reached = self.threshold is not None and math.isfinite(self.threshold)
-            return Evidence(self.W, "W", self.threshold if is_reached else None, is_signed=True)
+            return PlottedEvidence(self.W, "W", self.threshold if is_reached else None, is_signed=True)
         # With no discoveries, this is what the positive e-values would have had to reach together.
         count = self._chosen().sum() or (self.e_values > 0).sum() or 1
         cutoff = len(self.e_values) / (self.fdr * count)
-        return Evidence(self.e_values, "mean e-value", cutoff, is_signed=False)
+        return PlottedEvidence(self.e_values, "mean e-value", cutoff, is_signed=False)
 
     def _by_falling_size(self) -> np.ndarray:
         return np.lexsort((-self.W, -np.abs(self._evidence().values)))
