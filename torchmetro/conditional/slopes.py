@@ -1,0 +1,68 @@
+"""The sign that the other columns foretell for a unit's slope, and the estimate of that slope."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .features import TableFeatures
+from .links import Link
+from .search import OutcomeFit
+
+_PRIOR_CHI_SQUARE = 4.0  # what a feature's coefficient is expected to add, in the ridge regression
+_CONFIDENCE = 1.5  # how fast the share follows the z-score
+_LEAST_SHARE = 0.03
+
+
+def positive_shares(features: TableFeatures, fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
+    """(functions, outputs): how much of a two-sided test's level to spend on a positive slope.
+
+    If a unit has an effect, the columns that are correlated with it take some of that up when it is left out.
+    So y follows the unit's (functions, n) conditional means, with the sign of the effect. The z-score of that
+    is taken beside a ridge regression on the known features. It uses nothing of the unit's observed values,
+    so any shares are valid, and good ones nearly halve the p-value.
+    """
+    n = means.shape[1]
+    means = means - means.mean(1, keepdims=True)
+    known = features.values[fit.known]
+    overlaps = (known @ means.T.astype(np.float32)).astype(np.float64)
+    penalty = n / _PRIOR_CHI_SQUARE
+    inverse = np.linalg.inv(fit.known_gram + penalty * np.eye(len(known)))
+    coefficients = inverse @ fit.known_products  # (known, outputs)
+
+    sums = means @ fit.responses.T - overlaps.T @ coefficients
+    sizes = np.square(means).sum(1) - (overlaps * (inverse @ overlaps)).sum(0)
+    # Coefficients that are larger than the prior expects are noise here too.
+    spread_of_coefficients = penalty * np.square(coefficients).sum(0) / max(len(known), 1)
+    noise = np.maximum(fit.residuals.var(1), spread_of_coefficients)
+    z_scores = sums / np.sqrt(np.maximum(sizes, 1e-9 * n)[:, None] * noise + 1e-300)
+    return 0.5 + (0.5 - _LEAST_SHARE) * np.tanh(_CONFIDENCE * z_scores)
+
+
+def slope(
+    link: Link, output: int, fit: OutcomeFit, means: np.ndarray, observed: np.ndarray
+) -> tuple[float, float]:
+    """The slope of an output on a feature, and its standard error, both in standardised units.
+
+    It is the coefficient of the feature's `observed` deviations from its conditional `means`, beside those
+    means and the fit without it. The error is the larger of the sandwich estimate, which allows for unequal
+    noise, and the plain one, which is steadier where few rows count.
+    """
+    n = len(observed)
+    outside = fit.outside(np.array([means, observed]))
+    vectors = np.array([np.ones(n), fit.predictors[output] - fit.predictors[output].mean(), *outside])
+    spreads = np.sqrt(np.square(vectors).mean(1))
+    usable = spreads > 1e-6
+    if not usable[-1]:
+        return np.nan, np.nan
+    vectors = vectors[usable] / spreads[usable, None]
+    coefficients, residuals, curvatures = link.fit(output, vectors)
+
+    # The estimate's error is about the sum of `influence * residuals`.
+    information = (vectors * curvatures) @ vectors.T + 1e-9 * n * np.eye(len(vectors))
+    inverse = np.linalg.inv(information)
+    influence = inverse[-1] @ vectors
+    sandwich = np.square(influence * residuals).sum()
+    plain = inverse[-1, -1] * np.square(residuals).sum() / curvatures.sum()
+    freedom = max(n - len(fit.basis) - 2, 1)
+    error = np.sqrt(max(sandwich, plain) * n / freedom)
+    return coefficients[-1] / spreads[-1], error / spreads[-1]
