@@ -49,6 +49,7 @@ if TYPE_CHECKING:
         conditional_test,
         correlation_groups,
         knockoff_threshold,
+        patches,
         select,
     )
     from .selection.selector import KnockoffSelector
@@ -115,6 +116,7 @@ __all__ = [
     "load",
     "mac",
     "mac_lower_bound",
+    "patches",
     "planted_study",
     "s_vector",
     "sample_batches",

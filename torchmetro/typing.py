@@ -54,7 +54,8 @@ RowsLike: TypeAlias = Sequence[ArrayLike | ListLike[object]]
 TableLike: TypeAlias = ArrayLike | RowsLike | SparseLike | Mapping[Any, Any]
 """An (n, p) tensor, array, sparse matrix, list of rows, dict of columns, or pandas, polars or Arrow table.
 
-Strings and categories are labels. NaN, None, nulls and masked entries are blanks.
+Strings and categories are labels. NaN, None, nulls and masked entries are blanks. A tensor or an array may
+also be (n, ...), as images and sequences are. Its columns are then the entries of a row, in C order.
 """
 OutcomeLike: TypeAlias = ArrayLike | ListLike[object]
 """A number, a row of numbers, a class label, or a time and an event, for each row of a table."""
@@ -76,6 +77,7 @@ GroupsLike: TypeAlias = ArrayLike | ListLike[Hashable] | Mapping[Any, Any]
 """One group label for each column: in their order, or in a mapping or series by column name.
 
 Or a mapping from each group's label to a list of its columns. Any other column then stands alone.
+Or an array of labels in the shape of a row, with or without its channels.
 """
 StatisticLike: TypeAlias = Callable[[Any, Any, Any], NumbersLike] | EstimatorLike
 """A statistic of this package, a function of `(X, Xk, y)`, or a scikit-learn estimator."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .shapes import Shape, spread_over_row
+
 Names = Sequence[Hashable]  # of all the columns; `range(p)` if they have none
 
 
@@ -24,24 +26,33 @@ def find_columns(wanted: Iterable[Any], names: Names, argument: str, owner: str 
     return positions
 
 
-def fixed_positions(fixed: Any, names: Names, owner: str = "X") -> tuple[int, ...]:
-    """Ascending positions, from names, positions or a mask."""
+def fixed_positions(
+    fixed: Any, names: Names, owner: str = "X", row_shape: Shape | None = None
+) -> tuple[int, ...]:
+    """Ascending positions, from names, positions or a mask. `row_shape` is as in `group_labels`."""
     if fixed is None:
         return ()
     wanted: list[Any] = [fixed] if isinstance(fixed, str | Integral) else _as_list("fixed", fixed)
-    if wanted and all(isinstance(one, bool | np.bool_) for one in wanted):
+    if wanted and all(isinstance(one, bool | np.bool_) for one in _entries(wanted)):
+        wanted = _by_column("fixed", wanted, len(names), row_shape)
         if len(wanted) != len(names):
             raise ValueError(
                 f"fixed is a mask of {len(wanted)} for {len(names)} columns. Give one entry per column."
             )
         return tuple(np.flatnonzero(wanted).tolist())
+    if _is_nested(wanted):
+        raise ValueError(
+            "fixed has several axes, but is not boolean. Give a boolean mask in the shape of a row, or a "
+            "flat list of columns."
+        )
     return tuple(sorted(set(find_columns(wanted, names, "fixed", owner))))
 
 
-def group_labels(groups: Any, names: Names) -> tuple[Hashable, ...] | None:
-    """One label per column, from a sequence in column order or from a mapping.
+def group_labels(groups: Any, names: Names, row_shape: Shape | None = None) -> tuple[Hashable, ...] | None:
+    """One label per column, from a sequence in column order, an array in the shape of a row, or a mapping.
 
-    A mapping gives either each column its label, or each group its columns.
+    A mapping gives either each column its label, or each group its columns. `row_shape` is None if it is not
+    known, as for a user's own model. An array of any shape then passes, if it has an entry for each column.
     """
     if groups is None:
         return None
@@ -60,7 +71,13 @@ def group_labels(groups: Any, names: Names) -> tuple[Hashable, ...] | None:
                 "group a list of its columns."
             )
         groups = [groups[name] for name in names]
-    labels = tuple(_as_list("groups", groups))
+    listed = _as_list("groups", groups)
+    if _is_nested(listed) and row_shape is None and _lists_every_column(listed, len(names)):
+        raise ValueError(
+            "groups seems to list the columns of each group. Pass dict(enumerate(groups)), or give one label "
+            "per column."
+        )
+    labels = tuple(_by_column("groups", listed, len(names), row_shape))
     if len(labels) != len(names):
         raise ValueError(
             f"groups has {len(labels)} labels for {len(names)} columns. Give one label per column."
@@ -70,6 +87,35 @@ def group_labels(groups: Any, names: Names) -> tuple[Hashable, ...] | None:
             fault = "a missing label" if isinstance(label, Hashable) else "not hashable"
             raise ValueError(f"groups[{j}] is {label!r}, {fault}. Give each column a number or a string.")
     return labels
+
+
+def _by_column(argument: str, values: list[Any], p: int, row_shape: Shape | None) -> list[Any]:
+    """Values in the shape of a row as a flat list. Any others are left for the caller to judge."""
+    has_axes = row_shape is not None and len(row_shape) > 1
+    if not _is_nested(values):
+        if row_shape is None or not has_axes or len(values) == p:
+            return values
+        # Labels may be tuples, which NumPy would take for a further axis.
+        return spread_over_row(argument, np.fromiter(values, object), row_shape).tolist()
+    array = np.array(values, object)
+    if row_shape is None:
+        return array.ravel().tolist() if array.size == p else values
+    return spread_over_row(argument, array, row_shape).tolist() if has_axes else values
+
+
+def _is_nested(values: list[Any]) -> bool:
+    return bool(values) and all(isinstance(one, list) for one in values)
+
+
+def _entries(values: list[Any]) -> list[Any]:
+    """The innermost entries of nested lists."""
+    return [entry for inner in values for entry in _entries(inner)] if _is_nested(values) else values
+
+
+def _lists_every_column(values: list[Any], p: int) -> bool:
+    """Whether nested lists hold each position once. As labels they would group nothing."""
+    entries = _entries(values)
+    return all(isinstance(one, Integral) for one in entries) and sorted(entries) == list(range(p))
 
 
 def _lists_members(groups: Mapping[Any, Any], names: Names) -> bool:

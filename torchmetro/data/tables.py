@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from ..runtime.devices import computable
 from .containers import Rewrap, is_frame, take_rows, unwrap
 from .frames import EXACT_INTEGERS, encode_frame, is_plain, numeric_dtype, restore_frame, too_large
 from .schema import Schema, decode_columns, describe_column
+from .shapes import check_layout
 
 _LEAVE_OUT = "Leave out those rows; filling them in would make false discoveries."
 
@@ -25,6 +27,8 @@ class Table:
 
     Knockoffs are tables too. They share the `source` of their original, which lends them its kind, dtypes
     and index. `values` may share memory with `source`, so never write to it.
+
+    A row of `source` may have several axes. `values` is flat even so, with a row's entries in C order.
     """
 
     source: Any  # a tensor, an array or a data frame
@@ -34,7 +38,7 @@ class Table:
 
     def column(self, j: int) -> str:
         """How errors speak of column j."""
-        return describe_column(j, self.schema.names)
+        return self.schema.column(j)
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -48,7 +52,7 @@ class Table:
     @property
     def row_shape(self) -> tuple[int, ...]:
         """The shape of one row, as the user gave it."""
-        return self.shape[1:]
+        return tuple(self.source.shape[1:])
 
     def dtypes(self) -> list[np.dtype]:
         """The numeric dtype in which each column is handed back."""
@@ -97,19 +101,26 @@ class Table:
                 used, codes = values[filled, j].unique(return_inverse=True)
                 values[filled, j] = codes.to(values.dtype)
                 categories[j] = tuple(labels[int(code)] for code in used) or None
-        return replace(self, values=values, schema=Schema(self.schema.names, tuple(categories)))
+        return replace(self, values=values, schema=replace(self.schema, categories=tuple(categories)))
 
     def restore(self, values: Tensor) -> Any:
-        """`values` as the same kind of table as the user's, with its dtypes, device and labels."""
+        """`values` as the same kind of table as the user's, with its row shape, dtypes, device and labels."""
         restored = self.as_source(values)
         return restored if self.rewrap is None else self.rewrap(restored)
 
     def as_source(self, values: Tensor) -> Any:
-        """`values` as a tensor, an array or a data frame, whichever the source is."""
-        if isinstance(self.source, Tensor):
-            return values.to(self.source.device, self.source.dtype)
+        """`values` as a tensor, an array or a data frame, whichever the source is.
+
+        A data frame needs one row of values for each of its own. The others take any number.
+        """
         if is_frame(self.source):
             return restore_frame(values.cpu().numpy(), self.source, self.schema)
+        rows = self._as_flat_source(values)
+        return rows if len(self.row_shape) == 1 else rows.reshape(*values.shape[:-1], *self.row_shape)
+
+    def _as_flat_source(self, values: Tensor) -> Any:
+        if isinstance(self.source, Tensor):
+            return values.to(self.source.device, self.source.dtype)
         array = values.cpu().numpy()
         if self.source.dtype.kind in "biuf":
             return array.astype(self.source.dtype, copy=False)
@@ -142,29 +153,31 @@ def read_table(
     if isinstance(table, Table):
         return _recoded(table, schema, name, first_row, blanks)
     source, rewrap = unwrap(table, name)
-    if source.ndim != 2 or source.shape[1] == 0:
+    if source.ndim < 2 or 0 in source.shape[1:]:
         raise ValueError(
-            f"{name} must be a table of shape (rows, columns), not {tuple(source.shape)}. "
+            f"{name} must be a table of shape (rows, columns) or (rows, ...), not {tuple(source.shape)}. "
             f"For a single row pass {name}[None]; for a single column, {name}[:, None]."
         )
     names = tuple(source.columns) if is_frame(source) else None
     if schema is not None:
-        _check_columns(name, source.shape[1], names, schema)
-    known = (None,) * source.shape[1] if schema is None else schema.categories
+        _check_columns(name, tuple(source.shape), names, schema)
+    row_shape = tuple(source.shape[1:]) if source.ndim > 2 else None
+    flat = source if row_shape is None else source.reshape(len(source), math.prod(row_shape))
+    known = (None,) * flat.shape[1] if schema is None else schema.categories
     if isinstance(source, Tensor) or (not is_frame(source) and source.dtype.kind in "biuf"):
         _check_codes_are_labels(name, schema)
 
     if isinstance(source, Tensor):
         if source.is_complex():
             raise TypeError(f"{name} is complex. Pass real and imaginary parts as separate columns.")
-        values, categories = computable(source.detach()), known
+        values, categories = computable(flat.detach()), known
     elif is_frame(source) and is_plain(source) and not any(known):
         values, categories = _share(source.to_numpy()), known
     elif not is_frame(source) and source.dtype.kind in "biuf":
-        values, categories = _share(source), known
+        values, categories = _share(flat), known
     else:
-        values, categories = encode_frame(source, names, schema, name, first_row)
-    result = Table(source, values, Schema(names or (schema.names if schema else None), categories), rewrap)
+        values, categories = encode_frame(flat, names, schema, name, first_row)
+    result = Table(source, values, _completed(Schema(names, categories, row_shape), schema), rewrap)
     if values.dtype == torch.int64 and len(values) and not values.is_meta:
         for j in ((values.amax(0) > EXACT_INTEGERS) | (values.amin(0) < -EXACT_INTEGERS)).nonzero()[:1, 0]:
             raise too_large(name, result.column(int(j)))
@@ -185,11 +198,18 @@ def _recoded(table: Table, schema: Schema | None, name: str, first_row: int, bla
         recoded = read_table(rows, schema, name=name, first_row=first_row, blanks=blanks)
         return replace(recoded, rewrap=table.rewrap)
     if schema is not None:
-        _check_columns(name, table.shape[1], table.schema.names, schema)
-        table = replace(table, schema=Schema(table.schema.names or schema.names, schema.categories))
+        _check_columns(name, tuple(table.source.shape), table.schema.names, schema)
+        table = replace(table, schema=_completed(table.schema, schema))
     if not blanks and has_blanks(table.values):
         refuse_blanks(table, _LEAVE_OUT, name, first_row)
     return table
+
+
+def _completed(own: Schema, expected: Schema | None) -> Schema:
+    """A table's schema, with the expected names and shape if it has none of its own."""
+    if expected is None:
+        return own
+    return Schema(own.names or expected.names, own.categories, own.shape or expected.shape)
 
 
 def _in_bytes_if_small(values: Tensor) -> Tensor:
@@ -224,7 +244,10 @@ def _locate(cells: Tensor, table: Table, first_row: int) -> str:
     )
 
 
-def _check_columns(name: str, count: int, names: tuple[Hashable, ...] | None, schema: Schema) -> None:
+def _check_columns(
+    name: str, shape: tuple[int, ...], names: tuple[Hashable, ...] | None, schema: Schema
+) -> None:
+    """`shape` is that of the whole table, as the user gave it."""
     p = len(schema.categories)
     if names is not None and schema.names is not None and names != schema.names:
         missing = [label for label in schema.names if label not in names]
@@ -234,8 +257,20 @@ def _check_columns(name: str, count: int, names: tuple[Hashable, ...] | None, sc
             f"{name} must have the expected columns in their order, but it "
             f"{' and '.join(faults) or 'has them in another order'}. Pass {name}[list(model.names)]."
         )
-    if count != p:
-        raise ValueError(f"{name} has {count} columns where {p} are expected. Pass one column per variable.")
+    count = math.prod(shape[1:])
+    if count == p:
+        check_layout(name, shape[1:], schema.shape)
+        return
+    if len(shape) > 2 and shape[-1] == p:
+        remedy = f"If the rows lie along several axes, pass {name}.reshape(-1, {p})."
+    elif math.prod(shape) == p and (len(shape) > 2 or schema.shape):
+        remedy = f"For a single row pass {name}[None]."
+    elif schema.shape:
+        remedy = f"Pass rows of shape {schema.shape}."
+    else:
+        remedy = "Pass one column per variable."
+    found = f"{count} columns" + (f", in rows of shape {shape[1:]}," if len(shape) > 2 else "")
+    raise ValueError(f"{name} has {found} where {p} are expected. {remedy}")
 
 
 def _check_codes_are_labels(name: str, schema: Schema | None) -> None:

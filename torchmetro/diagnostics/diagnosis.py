@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ..data.columns import group_labels, group_numbers
+from ..data.tables import read_table
 from ..runtime.checks import fraction, whole_number
 from ..runtime.devices import on_host
 from ..runtime.noise import generator, resolve_seed
@@ -169,7 +170,7 @@ def diagnose(
     those most correlated with it.
 
     Args:
-        X: Independent rows of numbers or labels.
+        X: Independent rows of numbers or labels, of any shape.
         Xk: Their knockoffs, blank where X is.
         groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps.
         level: How often valid knockoffs may fail.
@@ -193,8 +194,9 @@ def diagnose(
             f"{resamples} resamples can never fail at level {level}. Use {2 / level:.0f} or more."
         )
     max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
-    pairs = read_versions(X, [Xk])
-    numbers = group_numbers(group_labels(groups, pairs.names), len(pairs.names))
+    table = read_table(X, blanks=True)
+    pairs = read_versions(table, [Xk])
+    numbers = group_numbers(group_labels(groups, table.names, table.row_shape), len(table.names))
     rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
     full, partial = swap_tests(
         pairs.values[:, rows].cpu(), torch.tensor(pairs.columns), torch.tensor(numbers), resamples, rng

@@ -169,8 +169,8 @@ def planted_study(
     if has_blanks(table.values):  # outcomes need some value in each blank, which the selections never see
         table = replace(table, values=torch.from_numpy(impute(table, derive_seed(seed, "causes"))))
     n, p = table.values.shape
-    names = table.names
-    groups, fixed_columns = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
+    groups = resolve_groups(sampler, groups, table.names, table.row_shape)
+    fixed_columns = resolve_fixed(sampler, fixed, table.names, table.row_shape)
     units = group_numbers(groups, p)
     varying = (table.values != table.values[:1]).any(0).nonzero()[:, 0].tolist()
     candidates = sorted(set(varying) - set(fixed_columns))

@@ -107,9 +107,9 @@ def choose(
     max_width = None if max_width is None else whole_number("max_width", max_width)
     max_cells = None if max_cells is None else whole_number("max_cells", max_cells, 1)
     seed, families = resolve_seed(seed), _families(family, max_width, graph)
-    _check_width(getattr(X, "shape", ()))  # before reading, which would make a sparse table dense
+    _check_shape(getattr(X, "shape", ()))  # before reading, which would make a sparse table dense
     table = read_table(X, blanks=True)
-    _check_width(table.values.shape)
+    _check_shape(table.source.shape)
     rows = table.values.cpu().double().numpy()
     if not len(rows):
         raise ValueError("X has no rows, so there is nothing to fit.")
@@ -155,9 +155,17 @@ def choose(
     return result
 
 
-def _check_width(shape: Sequence[int]) -> None:
-    if len(shape) == 2 and shape[1] > MAX_COLUMNS:
-        raise ValueError(f"X has {shape[1]:,} columns and the limit is {MAX_COLUMNS:,}. Fit it in parts.")
+def _check_shape(shape: Sequence[int]) -> None:
+    if len(shape) > 2 and shape[0] == 1:
+        raise ValueError(
+            f"X has shape {tuple(shape)}, which is a single row. The first axis must count the rows, so if "
+            "it is an extra one pass X[0]."
+        )
+    if (p := math.prod(shape[1:])) > MAX_COLUMNS:
+        remedy = (
+            "Fit it in parts." if len(shape) == 2 else f"Crop or pool its rows of shape {tuple(shape[1:])}."
+        )
+        raise ValueError(f"X has {p:,} columns and the limit is {MAX_COLUMNS:,}. {remedy}")
 
 
 def _refusal(family: str, problem: FitProblem, table: Table) -> str:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..data.containers import is_named_row, is_plain_numbers
 from ..data.schema import Schema, decode_columns
+from ..data.shapes import flatten_rows
 from ..data.tables import read_table, working_dtype
 from ..runtime.checks import whole_number
 from ..runtime.devices import Placements, on_host, usable_device
@@ -109,7 +110,8 @@ class Model(nn.Module):
         """The log-density, up to a constant.
 
         Args:
-            x: Rows, of shape (..., p).
+            x: Rows, of shape (..., p), or (n, ...) with p entries in each. A model that was fitted to rows
+                with several axes takes those in the same order.
 
         Returns:
             One value for each row, which is `-inf` outside the support.
@@ -119,18 +121,7 @@ class Model(nn.Module):
         if not is_plain_numbers(x):
             x = read_table(x, self.schema).values
         x = x if isinstance(x, Tensor) else torch.tensor(np.ascontiguousarray(x))
-        if x.ndim == 0 or x.shape[-1] != self.p:
-            raise ValueError(f"x must have shape (..., {self.p}), not {tuple(x.shape)}.")
-        x = self.as_floats(x.to(self.device))
-        # A potential is never trusted outside the support, so it is not even called there.
-        if x.is_cpu:
-            allowed = inside(x, self.support)
-            safe = torch.where(allowed, x, x.new_tensor(self._any_values))
-        else:
-            supports = self._supports_like(x)
-            allowed = supports.inside(x)
-            safe = supports.made_safe(x, allowed)
-        return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
+        return self.flat_log_prob(flatten_rows(x, self.p, self.schema.shape))
 
     @on_host
     def sample(self, n: int, seed: int | None = None, *, dtype: torch.dtype | None = None) -> AnyTable:
@@ -146,11 +137,14 @@ class Model(nn.Module):
             dtype: By default torch's default for a tensor, and float64 for a data frame.
 
         Returns:
-            An (n, p) tensor on the model's device, or a data frame if the model was fitted to one.
+            An (n, p) tensor on the model's device, or a data frame if the model was fitted to one. If it was
+            fitted to images or sequences, each row has their shape.
         """
         with full_precision(self.device):
             rows = self.simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
         if self.names is None:
+            if self.schema.shape is not None:
+                rows = rows.unflatten(1, self.schema.shape)
             return rows.to(self.device, dtype or torch.get_default_dtype())
         import pandas as pd
 
@@ -197,6 +191,19 @@ class Model(nn.Module):
         """The terms of the log-density, or None if it has none and defines the next two methods instead."""
         return None
 
+    def flat_log_prob(self, x: Tensor) -> Tensor:
+        """(..., p) -> (...), for any values. Unlike `log_prob`, it takes no other axis for part of a row."""
+        x = self.as_floats(x.to(self.device))
+        # A potential is never trusted outside the support, so it is not even called there.
+        if x.is_cpu:
+            allowed = inside(x, self.support)
+            safe = torch.where(allowed, x, x.new_tensor(self._any_values))
+        else:
+            supports = self._supports_like(x)
+            allowed = supports.inside(x)
+            safe = supports.made_safe(x, allowed)
+        return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
+
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
         """(..., p) -> (...), for float32 or float64 values inside the supports."""
         return sum_of_terms(self._all_factors(), x)
@@ -223,7 +230,7 @@ class Model(nn.Module):
 
     def given(self, x: Tensor) -> ConditionalLaws:
         """The law of any unit of the (n, p) rows x, given the rest of its row."""
-        return ConditionalLaws(x, self.log_prob)
+        return ConditionalLaws(x, self.flat_log_prob)
 
     def refresh(self) -> Hashable:
         """Catch up with changes that the user has made. Returns a value that differs once the law does."""

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.schema import Schema, describe_column
+from ..data.schema import Schema
 from ..runtime.atomic import whole_file
 from .report import FitReport
 from .support import Finite, Integers, Real
@@ -162,12 +162,13 @@ def _encode_model(model: Storable, arrays: Arrays) -> dict[str, Any]:
     _check_labels("The column name", names or ())
     for j, labels in enumerate(categories):
         if labels:
-            _check_labels(f"In {describe_column(j, names)}, the category", labels)
+            _check_labels(f"In {model.schema.column(j)}, the category", labels)
     return {
         "family": family,
         "arguments": {name: _encode(value, arrays) for name, value in model.saved_arguments().items()},
         "names": _encode(names, arrays),
         "categories": _encode(categories if any(categories) else None, arrays),
+        **({"shape": list(model.schema.shape)} if model.schema.shape else {}),
         **({"fit_report": _encode(model.fit_report.to_json(), arrays)} if model.fit_report else {}),
     }
 
@@ -214,7 +215,10 @@ def _decode_model(tree: dict[str, Any], arrays: Arrays) -> Storable:
     arguments = {name: _decode(value, arrays) for name, value in tree["arguments"].items()}
     model = _FAMILIES[tree["family"]].from_saved(**arguments)
     names, categories = _decode(tree["names"], arrays), _decode(tree["categories"], arrays)
-    model.schema = Schema(names, categories or (None,) * model.p)
+    shape = tuple(tree["shape"]) if "shape" in tree else None
+    if shape is not None and math.prod(shape) != model.p:
+        raise ValueError(f"rows of shape {shape} do not have {model.p} entries.")
+    model.schema = Schema(names, categories or (None,) * model.p, shape)
     if "fit_report" in tree:
         model.fit_report = FitReport.from_json(_decode(tree["fit_report"], arrays))
     return model

@@ -111,7 +111,8 @@ class Metro:
             raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
         self.model, self.proposal, self.progress, self.compile = model, proposal, progress, compile
         names = model.names or range(model.p)
-        self.groups, self.fixed = group_labels(groups, names), fixed_positions(fixed, names, "the model")
+        self.groups = group_labels(groups, names, model.schema.shape)
+        self.fixed = fixed_positions(fixed, names, "the model", model.schema.shape)
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         is_default_budget = isinstance(memory_budget, DefaultBudget)
         self._budget = memory_budget if is_default_budget else whole_number("memory_budget", memory_budget, 1)
@@ -175,7 +176,7 @@ class Metro:
                 hidden-variable model copies the whole row.
 
         Returns:
-            A table with X's kind, dtypes, device, index and columns. An unmoved entry keeps its bits.
+            A table with X's kind, shape, dtypes, device, index and columns. Unmoved entries keep their bits.
         """
         table, (knockoffs,) = self._sample(X, seed, first_row, 1, missing)
         return _like(X, table, knockoffs)

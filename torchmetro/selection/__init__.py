@@ -5,6 +5,7 @@ from .conditional_result import ConditionalTests
 from .dataset import KnockoffDataset
 from .filter import knockoff_threshold
 from .groups import correlation_groups
+from .patch_groups import patches
 from .pipeline import select
 from .result import Selection
 
@@ -16,5 +17,6 @@ __all__ = [
     "conditional_test",
     "correlation_groups",
     "knockoff_threshold",
+    "patches",
     "select",
 ]

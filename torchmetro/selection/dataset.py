@@ -32,7 +32,8 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         y: One outcome for each row of a table.
         sampler: By default `Metro(fit(X))`.
         seed: Fixes the knockoffs of every epoch.
-        dtype: Of x and xk, and of a floating-point y; by default torch's default.
+        dtype: Of x and xk, and of a floating-point y; by default torch's default. Without it, images and
+            other rows with several axes keep their own.
 
     Examples:
         >>> model = tm.GaussianChain([0.5, 0.5])
@@ -51,7 +52,9 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         seed: int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        self._seed, dtype = resolve_seed(seed), dtype or torch.get_default_dtype()
+        self._seed = resolve_seed(seed)
+        has_dtype = dtype is not None
+        dtype = dtype or torch.get_default_dtype()
         if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
             raise ValueError(f"dtype must be a floating-point torch dtype, not {dtype!r}.")
         if isinstance(X, Dataset):
@@ -67,7 +70,10 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
             table.source, Metro(fit(table.source)) if sampler is None else sampler
         )
         self._table = _in_model_codes(table, self._sampler)
-        self._rows = self._table.values.to("cpu", dtype, copy=True).contiguous()
+        values = self._table.values
+        if len(table.row_shape) > 1 and not has_dtype and not any(self._table.schema.categories):
+            dtype = values.dtype
+        self._rows = values.to("cpu", dtype, copy=True).contiguous().unflatten(1, table.row_shape)
         self._knockoffs = torch.empty_like(self._rows).share_memory_()
         self.set_epoch(0)
 
@@ -81,7 +87,8 @@ class KnockoffDataset(Dataset[tuple[Tensor, ...]]):
         seed = derive_seed(self._seed, "epoch", whole_number("epoch", epoch))
         with users_default():
             Xk = self._sampler.sample(self._table.source, seed=seed)
-        self._knockoffs.copy_(read_table(Xk, self._table.schema, name="Xk").values)
+        values = read_table(Xk, self._table.schema, name="Xk").values
+        self._knockoffs.copy_(values.unflatten(1, self._table.row_shape))
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -110,6 +117,6 @@ def _read_dataset(dataset: Any, y: Any) -> tuple[Any, Any]:
     if not isinstance(items[0], (tuple, list)):
         items = [(item,) for item in items]
     if len(items[0]) + (y is not None) > 2 or not isinstance(items[0][0], (Tensor, np.ndarray)):
-        raise ValueError("Each item of the Dataset must be a vector x, or (x, y) with no separate y given.")
+        raise ValueError("Each item of the Dataset must be an array x, or (x, y) with no separate y given.")
     X, *outcome = default_collate(items)
     return X, outcome[0] if outcome else y

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 from ..data.columns import fixed_positions, group_labels
+from ..data.containers import is_frame
+from ..data.shapes import Shape
 from ..data.tables import Table, read_table
 from ..families.fitter import log_likelihoods
 from ..fitting.choice import Comparison, choose
@@ -71,9 +73,12 @@ def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None)
     return sampler
 
 
-def resolve_groups(sampler: Any, groups: Any, names: tuple[Hashable, ...]) -> tuple[Hashable, ...] | None:
+def resolve_groups(
+    sampler: Any, groups: Any, names: tuple[Hashable, ...], row_shape: Shape | None = None
+) -> tuple[Hashable, ...] | None:
     """One label for each column. Groups may join those of the sampler, but never split them."""
-    own, given = (group_labels(one, names) for one in (getattr(sampler, "groups", None), groups))
+    own = group_labels(getattr(sampler, "groups", None), names, row_shape)
+    given = group_labels(groups, names, row_shape)
     if own is not None and given is not None and len(set(zip(own, given, strict=True))) > len(set(own)):
         raise ValueError(
             "groups splits a group of the sampler, whose knockoffs are only valid for whole groups. Leave "
@@ -82,14 +87,16 @@ def resolve_groups(sampler: Any, groups: Any, names: tuple[Hashable, ...]) -> tu
     return given or own
 
 
-def resolve_fixed(sampler: Any, fixed: Any, names: tuple[Hashable, ...]) -> tuple[int, ...]:
+def resolve_fixed(
+    sampler: Any, fixed: Any, names: tuple[Hashable, ...], row_shape: Shape | None = None
+) -> tuple[int, ...]:
     """The positions of the fixed columns."""
     if sampler is None:
-        return fixed_positions(fixed, names)
+        return fixed_positions(fixed, names, row_shape=row_shape)
     if fixed is not None:
         raise ValueError("With your own sampler, give fixed to it instead: Metro(model, fixed=...).")
     # These are positions already, and must not be taken for the names of a frame with numbered columns.
-    return fixed_positions(getattr(sampler, "fixed", None), range(len(names)))
+    return fixed_positions(getattr(sampler, "fixed", None), range(len(names)), row_shape=row_shape)
 
 
 def default_copies(entries: int, units: int, grouped: bool, fdr: float) -> int:
@@ -104,8 +111,8 @@ def default_copies(entries: int, units: int, grouped: bool, fdr: float) -> int:
 def draw_copies(sampler: Any, table: Table, copies: int, seed: int, *, hold: bool = False) -> list[Table]:
     """Knockoffs of the table, with its blanks held if `hold` is set.
 
-    This is the one door for a sampler that is not ours. It gets a tensor, an array or a data frame, and
-    what it returns is read and checked here.
+    This is the one door for a sampler that is not ours. It gets a tensor, an array or a data frame, with
+    rows in the user's shape. What it returns, in that shape or flat, is read and checked here.
     """
     if _is_ours(sampler):
         return sampler.sample_copies(table, copies, seed, missing="hold" if hold else "refuse")
@@ -122,7 +129,14 @@ def draw_copies(sampler: Any, table: Table, copies: int, seed: int, *, hold: boo
         else:
             drawn = [sampler.sample(table.source, seed=seed)]
     knockoffs = [read_knockoffs(one, table) for one in drawn]
-    return [replace(one, rewrap=one.rewrap or table.rewrap) for one in knockoffs]
+    return [replace(_shaped_like(one, table), rewrap=one.rewrap or table.rewrap) for one in knockoffs]
+
+
+def _shaped_like(knockoffs: Table, table: Table) -> Table:
+    if knockoffs.row_shape == table.row_shape or is_frame(knockoffs.source):
+        return knockoffs
+    source = knockoffs.source.reshape(tuple(table.source.shape))
+    return replace(knockoffs, source=source, schema=replace(knockoffs.schema, shape=table.schema.shape))
 
 
 def _is_ours(sampler: Any) -> bool:

@@ -57,7 +57,8 @@ def select(
     """Find the columns of X that y depends on given the others, controlling the false discovery rate.
 
     Args:
-        X: Independent rows. Give the pandas `category` type to numbers that only name categories.
+        X: Independent rows. Give the pandas `category` type to numbers that only name categories. Rows
+            may be images or sequences, whose columns are their entries in C order.
         y: One outcome for each row. Rows where it is missing are left out of the statistic. A constant, or a
             pandas index unlike X's, is an error.
         fdr: The expected share of false discoveries to allow.
@@ -68,7 +69,8 @@ def select(
             and gives e-values `copies * p * (W >= t) / (1 + #{W <= -t})`, and e-BH selects from their means.
         seed: Fixes the knockoffs and the statistic, training included. Global generators are left alone.
         groups: Groups to select whole: a label for each column, or a dict from each group's label to its
-            columns. They may join the groups of your own sampler, but not split them.
+            columns. They may join the groups of your own sampler, but not split them. Labels may have the
+            shape of a row, with or without its channels, and so may a mask for `fixed`.
         fixed: Columns to adjust for and never select. With your own sampler, give them to it instead.
         plus: As in `knockoff_threshold`. The guarantee needs it, and so do several draws.
         copies: Knockoffs that each column competes with. At least `1 / (fdr * copies)` columns are selected,
@@ -103,8 +105,8 @@ def select(
     refuse_outcome_among_columns(table, y)
 
     names = table.names
-    groups = resolve_groups(sampler, groups, names)
-    fixed_columns = resolve_fixed(sampler, fixed, names)
+    groups = resolve_groups(sampler, groups, names, table.row_shape)
+    fixed_columns = resolve_fixed(sampler, fixed, names, table.row_shape)
     units = group_numbers(groups, len(names))
     untested = np.union1d(np.array(fixed_columns, int), data.left_out)
     testable = len(set(np.delete(units, untested)))
@@ -181,4 +183,5 @@ def select(
         missing=data.report(blanks),
         untestable=tuple(untestable.tolist()),
         constant_sum=constant_sum,
+        shape=table.row_shape,
     )

@@ -78,6 +78,7 @@ class Selection:
     missing: MissingReport = field(default_factory=MissingReport)
     untestable: tuple[int, ...] = ()
     constant_sum: tuple[int, ...] = ()
+    shape: tuple[int, ...] = ()
 
     @property
     def names(self) -> list[Hashable]:

@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from ..data.containers import take_rows
-from ..data.schema import Schema
 from ..data.standardising import standardised
 from ..data.tables import Table, has_blanks, refuse_blanks
 from ..fitting.imputation import nearly_blank
@@ -99,4 +98,4 @@ def _zeroed(table: Table, columns: np.ndarray) -> Table:
     categories = list(table.schema.categories)
     for j in columns:
         categories[j] = None
-    return replace(table, values=values, schema=Schema(table.schema.names, tuple(categories)))
+    return replace(table, values=values, schema=replace(table.schema, categories=tuple(categories)))

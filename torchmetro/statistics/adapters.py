@@ -25,7 +25,8 @@ class FunctionStatistic(Statistic):
         function: Gets only `(X, Xk, y)`: two tables of X's kind, each of d standardised features swapped at
             random, and y as given. Returns d statistics, or 2d importances with its first argument's first.
             It need not be antisymmetric, but must not reach the original X by another route. With
-            several copies, each table holds half of the versions side by side.
+            several copies, each table holds half of the versions side by side. The tables are (n, d) even
+            if the rows of X have several axes.
 
     Examples:
         >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns

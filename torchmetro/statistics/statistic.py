@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
+from ..data.shapes import is_same_layout
 from ..data.standardising import standardise_
 from ..data.tables import read_table
 from ..runtime.devices import on_host
@@ -73,7 +74,7 @@ class Statistic:
         """Compare each column with its knockoff.
 
         Args:
-            X: The table.
+            X: The table. If its rows have several axes, a statistic sees them flattened.
             Xk: Its knockoffs: one table, or the list that `sample_copies` returns. Blanks must be those of X.
             y: One outcome for each row.
             groups: Groups to score whole.
@@ -84,7 +85,7 @@ class Statistic:
             several copies it is the margin of the best version, and negative unless that is the original.
         """
         table = read_table(X, blanks=True)
-        copies = cast(Sequence[Any], Xk) if _is_list_of_tables(Xk) else [Xk]
+        copies = cast(Sequence[Any], Xk) if _is_list_of_tables(Xk, table.row_shape) else [Xk]
         task = self.check(table.source, y, None)
         return self.compare(table, copies, y, groups, resolve_seed(seed), task).W
 
@@ -97,7 +98,7 @@ class Statistic:
         table = read_table(X, blanks=True)
         versions = read_versions(table, copies)
         values, p = versions.values, len(versions.names)
-        units = group_numbers(group_labels(groups, versions.names), p)[versions.columns]
+        units = group_numbers(group_labels(groups, versions.names, table.row_shape), p)[versions.columns]
         order, tied = shuffle(values, units, generator(seed, "swaps"))
         reorder_(values, order[:, units])
         if versions.blank is not None:
@@ -171,14 +172,23 @@ def difference(importance: Tensor) -> Tensor:
     return first - second
 
 
-def _is_list_of_tables(Xk: Any) -> bool:
+def _is_list_of_tables(Xk: Any, row_shape: tuple[int, ...]) -> bool:
     """Whether it is several copies, and not the rows of one."""
     if not isinstance(Xk, list | tuple) or not len(Xk):
         return False
     first = Xk[0]
-    if isinstance(first, list | tuple):
-        return len(first) > 0 and np.ndim(first[0]) == 1
-    return isinstance(first, Mapping) or len(getattr(first, "shape", ())) == 2
+    if isinstance(first, Mapping):
+        return True
+    shape = _leading_shape(first)
+    # No table of two rows or more has the shape of its own row.
+    return len(shape) >= 2 and not is_same_layout(shape, row_shape)
+
+
+def _leading_shape(values: Any) -> tuple[int, ...]:
+    """The shape of an array, or of nested lists to judge by their first entries."""
+    if isinstance(values, list | tuple):
+        return (len(values), *_leading_shape(values[0])) if values else (0,)
+    return tuple(getattr(values, "shape", ()))
 
 
 def _paired(design: Design) -> Design:

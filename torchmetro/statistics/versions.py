@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..data.containers import is_frame
-from ..data.schema import Schema, describe_column
+from ..data.schema import Schema
+from ..data.shapes import check_layout
 from ..data.standardising import rescale_, standardise_
 from ..data.tables import Table, has_blanks, read_table
 from ..gaussian.prediction import predict, screen
@@ -58,7 +59,7 @@ def encode_versions(values: Tensor, schemas: Sequence[Schema]) -> Versions:
         blanks = values.isnan()
         for row, j in (blanks != blanks[0]).any(0).nonzero()[:1].tolist():
             raise ValueError(
-                f"Only one of X and Xk has a missing value in row {row}, {describe_column(j, names)}. "
+                f"Only one of X and Xk has a missing value in row {row}, {schemas[0].column(j)}. "
                 "Sample with missing='hold', which keeps blanks blank."
             )
         values, blank = values.nan_to_num_(), blanks[0]
@@ -142,11 +143,13 @@ def _first_difference(first: Tensor, second: Tensor, units: np.ndarray) -> np.nd
 
 
 def _check_alike(original: Table, knockoff: Table) -> None:
-    shapes = tuple(original.values.shape), tuple(knockoff.values.shape)
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"X has shape {shapes[0]} but Xk has shape {shapes[1]}. Pass the knockoffs of X.")
-    if shapes[0][0] < 2:
-        raise ValueError(f"X has {shapes[0][0]} row(s). At least 2 are needed.")
+    if original.shape != knockoff.shape:
+        own, other = tuple(original.source.shape), tuple(knockoff.source.shape)
+        stacked = ": one table, or where copies are allowed a list of them" if other[1:] == own else ""
+        raise ValueError(f"X has shape {own} but Xk has shape {other}. Pass the knockoffs of X{stacked}.")
+    check_layout("Xk", knockoff.row_shape, original.schema.shape)
+    if len(original.values) < 2:
+        raise ValueError(f"X has {len(original.values)} row(s). At least 2 are needed.")
     if is_frame(original.source) and is_frame(knockoff.source):
         if not original.source.columns.equals(knockoff.source.columns):
             raise ValueError("Xk must have the columns of X, in their order. Pass Xk[X.columns].")
@@ -159,6 +162,6 @@ def _check_kinds(original: Schema, knockoff: Schema) -> None:
     for j, (ours, theirs) in enumerate(zip(original.categories, knockoff.categories, strict=True)):
         if (ours is None) != (theirs is None):
             raise ValueError(
-                f"{describe_column(j, original.names)} holds labels in one of X and Xk and numbers in the "
+                f"{original.column(j)} holds labels in one of X and Xk and numbers in the "
                 "other. Give it the same type in both."
             )

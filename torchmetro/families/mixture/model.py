@@ -129,7 +129,7 @@ class Mixture(HiddenModel):
         densities = []
         for leaf in self.inner_models():
             rounded = [] if x.dtype == torch.float64 else rounded_in_float32(leaf.support, ends=True)
-            densities.append(leaf.log_prob(exact_states(x, rounded)).to(x.device))
+            densities.append(leaf.flat_log_prob(exact_states(x, rounded)).to(x.device))
         terms = torch.stack(densities, -1) + self._log_offsets
         if len(set(self._discrete_columns)) == 1:
             return terms
