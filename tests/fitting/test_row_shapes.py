@@ -3,6 +3,7 @@
 from pathlib import Path
 from types import SimpleNamespace
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -199,3 +200,14 @@ def test_patches(shape, size, expected):
 def test_bad_patches(shape, size, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tm.patches(shape, size)
+
+
+def test_a_grid_graph_may_join_constant_pixels():
+    images = FLAT[:, :12].view(-1, 1, 3, 4).clone()
+    images[:, 0, 0] = 0
+    grid = nx.grid_2d_graph(3, 4)
+    model = tm.fit(images, family="network", graph=grid)
+    assert {(4, 5), (4, 8), (10, 11)} <= set(model.graph.edges)
+    assert [model.graph.degree[j] for j in range(4)] == [0] * 4
+    numbered = tm.fit(images.flatten(1), graph=nx.convert_node_labels_to_integers(grid))
+    assert numbered.log_prob(images).equal(model.log_prob(images))

@@ -15,6 +15,7 @@ from ..data.tables import read_table
 from ..runtime.checks import fraction, whole_number
 from ..runtime.devices import on_host
 from ..runtime.noise import generator, resolve_seed
+from ..selection.knockoffs import default_groups
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, tick_labels
 from ..statistics.versions import Versions, read_versions
 from ..typing import GroupsLike, ListLike, TableLike
@@ -172,7 +173,8 @@ def diagnose(
     Args:
         X: Independent rows of numbers or labels, of any shape.
         Xk: Their knockoffs, blank where X is.
-        groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps.
+        groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps. In one-hot
+            rows each position is a group by default.
         level: How often valid knockoffs may fail.
         resamples: Random swaps behind the p-value, which is never below `2 / (resamples + 1)`.
         max_rows: The test takes this many at random from a longer table. Correlations and copy rates use all.
@@ -196,7 +198,8 @@ def diagnose(
     max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
     table = read_table(X, blanks=True)
     pairs = read_versions(table, [Xk])
-    numbers = group_numbers(group_labels(groups, table.names, table.row_shape), len(table.names))
+    labels = group_labels(groups, table.names, table.row_shape) or default_groups(table, None)
+    numbers = group_numbers(labels, len(table.names))
     rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
     full, partial = swap_tests(
         pairs.values[:, rows].cpu(), torch.tensor(pairs.columns), torch.tensor(numbers), resamples, rng

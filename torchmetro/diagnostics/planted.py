@@ -18,7 +18,7 @@ from ..fitting.imputation import impute
 from ..runtime.checks import fraction, whole_number
 from ..runtime.devices import on_host, users_default
 from ..runtime.noise import derive_seed, resolve_seed
-from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
+from ..selection.knockoffs import default_groups, resolve_fixed, resolve_groups, resolve_sampler
 from ..selection.pipeline import select
 from ..statistics.adapters import as_statistic
 from ..statistics.outcome import check_task
@@ -171,6 +171,7 @@ def planted_study(
     n, p = table.values.shape
     groups = resolve_groups(sampler, groups, table.names, table.row_shape)
     fixed_columns = resolve_fixed(sampler, fixed, table.names, table.row_shape)
+    groups = groups or default_groups(given, None)
     units = group_numbers(groups, p)
     varying = (table.values != table.values[:1]).any(0).nonzero()[:, 0].tolist()
     candidates = sorted(set(varying) - set(fixed_columns))

@@ -14,6 +14,7 @@ from .hmm.fit import fit_hidden_markov
 from .location.fit import fit_location
 from .mixture.fit import fit_mixture
 from .network.fit import fit_network
+from .one_hot import OneHot  # noqa: F401  (`fit` wraps a family in it, and `load` must find it)
 from .refusals import dense_refusal, hidden_markov_refusal, location_refusal
 from .student_t import fit_student_t
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from ..data.columns import brief
+from ..data.one_hot import OneHotCoding, find_one_hot
 from ..data.schema import Schema
 from ..data.tables import Table, read_table
 from ..families.copula import Warped
@@ -32,7 +33,7 @@ from ..typing import ColumnLike, GraphLike, TableLike
 from .atoms import dequantise
 from .columns import MAX_COLUMNS, ColumnType, read_columns
 from .imputation import impute, nearly_blank
-from .one_hot import warn_of_one_hot
+from .one_hot import letter_table, over_channels, warn_of_one_hot
 
 _FEWEST_TO_SPLIT = 10
 _SHARE = 0.5  # of what is left of the progress bar, for each family
@@ -61,6 +62,10 @@ def fit(
     reals are bounded at 0, and reals at 1, where the data show it. A wider network must gain a standard
     error. Floats with few ties are also read as plain continuous, to give the dense families a chance.
 
+    Rows may be images or sequences, and the model keeps their shape. If they are one-hot along an axis, as in
+    (n, 4, length) DNA, the letters are fitted as categories, and every draw is one-hot too. `graph` then
+    joins positions. Giving `types` has the channels read as separate columns instead.
+
     Args:
         X: Numbers, booleans or labels. For the fit alone, blanks are drawn by chained regressions. A column
             that is 90% blank is left out with a warning, and samplers copy it.
@@ -71,6 +76,7 @@ def fit(
         types: "categorical", "ordinal", "count" or "continuous": one for all, a list of p, or a dict by
             column. Columns left out, or given None in the list, are judged by their values.
         graph: A networkx graph or pairs of columns. It asks for a network with these edges, made chordal.
+            The pixels of an image may go by their indices, as in `networkx.grid_2d_graph`.
         max_cells: A limit on the sampler's table for one bag of a learned network: the product of its
             columns' numbers of values, with 13 for a count or a real. By default 5,000; more on a tiny
             table, and fewer on a large one.
@@ -110,6 +116,10 @@ def choose(
     _check_shape(getattr(X, "shape", ()))  # before reading, which would make a sparse table dense
     table = read_table(X, blanks=True)
     _check_shape(table.source.shape)
+    one_hot = find_one_hot(table) if types is None else None
+    if one_hot is not None:
+        table = letter_table(table, one_hot)
+        types = "categorical"
     rows = table.values.cpu().double().numpy()
     if not len(rows):
         raise ValueError("X has no rows, so there is nothing to fit.")
@@ -138,7 +148,8 @@ def choose(
         )
 
     def compare(column_types: list[ColumnType]) -> Comparison:
-        return Comparison(problem_of(column_types), column_types, rows, families, table.schema, left_out)
+        problem = problem_of(column_types)
+        return Comparison(problem, column_types, rows, families, table.schema, left_out, one_hot)
 
     # Coarse rounding or a few zeros should not cost a table the dense families. If a network beats them
     # even so, it may as well respect those details.
@@ -183,7 +194,10 @@ def _refusal(family: str, problem: FitProblem, table: Table) -> str:
 
 
 class Comparison:
-    """The families' trials on one split of the rows, all under one reading of the columns."""
+    """The families' trials on one split of the rows, all under one reading of the columns.
+
+    With `one_hot`, the rows and their columns are letters, and only `model` speaks of channels.
+    """
 
     def __init__(
         self,
@@ -193,7 +207,9 @@ class Comparison:
         families: dict[str, Fitter],
         schema: Schema,
         left_out: np.ndarray,
+        one_hot: OneHotCoding | None = None,
     ) -> None:
+        self._one_hot = one_hot
         self._n, self._supports, self._schema = len(rows), problem.supports, schema
         self.types = tuple(
             "blank" if out else kind.replace("semicontinuous", "continuous with point masses")
@@ -248,7 +264,7 @@ class Comparison:
         scores.sort(key=lambda score: -score.log_likelihood)
         model.schema = self._schema
         model.fit_report = FitReport(self.chosen, tuple(scores), self.types, self._n, self._held_out)
-        return model
+        return model if self._one_hot is None else over_channels(model, self._one_hot)
 
 
 def _families(family: str | None, max_width: int | None, graph: Any) -> dict[str, Fitter]:

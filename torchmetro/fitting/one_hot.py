@@ -1,11 +1,34 @@
-"""Noticing 0/1 columns that together encode one category."""
+"""0/1 columns that together encode one category: fitted as letters in a sequence, and else warned of."""
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from ..data.one_hot import OneHotCoding
+from ..data.schema import Schema
 from ..data.tables import Table
+from ..families.one_hot import OneHot
+from ..models.base import Model
+
+
+def letter_table(table: Table, coding: OneHotCoding) -> Table:
+    """The (n, L) letters of one-hot rows, as labels."""
+    letters = coding.to_letters(table.values.cpu().float())
+    alphabet = tuple(range(coding.channel_count + 1))
+    return Table(letters, letters, Schema(None, (alphabet,) * coding.position_count))
+
+
+def over_channels(model: Model, coding: OneHotCoding) -> OneHot:
+    """A fitted model of letters as one of the one-hot rows, whose report has a type for each channel."""
+    report = model.fit_report
+    assert report is not None
+    model.schema = Schema(None, (None,) * model.p)  # a letter is its own code
+    result = OneHot(model, coding.shape, coding.axis)
+    types = ["blank" if kind == "blank" else "one-hot" for kind in report.types]
+    result.fit_report = replace(report, types=tuple(types[position] for position in coding.positions))
+    return result
 
 
 def warn_of_one_hot(table: Table, rows: np.ndarray) -> None:

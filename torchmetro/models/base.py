@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.containers import is_named_row, is_plain_numbers
+from ..data.one_hot import OneHotCoding
 from ..data.schema import Schema, decode_columns
 from ..data.shapes import flatten_rows
 from ..data.tables import read_table, working_dtype
@@ -71,6 +72,7 @@ class Model(nn.Module):
     device_anchor: Tensor
     fit_report: FitReport | None = None
     example: Tensor | None = None  # (p,) float64. It is no buffer, so it stays on the CPU.
+    one_hot: OneHotCoding | None = None  # if so, the channels of a position only move together
     finds_device = False  # whether its constructor settles where it goes
 
     def __init_subclass__(cls, **options: Any) -> None:

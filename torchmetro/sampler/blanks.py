@@ -41,7 +41,10 @@ def find_blanks(model: Model, table: Table, allowed: bool, first_row: int) -> Te
     if not allowed:
         remedy = "To keep blanks blank pass `missing='hold'`. Filling them in would make false discoveries."
         refuse_blanks(replace(table, values=table.values.masked_fill(ignored, 0)), remedy, "X", first_row)
-    return table.values.isnan() | ignored
+    blank = table.values.isnan() | ignored
+    if model.one_hot is not None:  # a stand-in for some of a position's channels might not suit the others
+        blank = model.one_hot.spread(model.one_hot.by_position(blank).any(-1))
+    return blank
 
 
 def fill_for_holding(model: Model, table: Table, blank: Tensor, held: Tensor, first_row: int) -> Table:
@@ -73,7 +76,7 @@ def whole_groups(cells: Tensor, groups: np.ndarray, apart: np.ndarray) -> Tensor
 def with_stand_ins(model: Model, values: Tensor, blank: Tensor) -> Tensor:
     """`values` with something from the support in each blank, whatever else is in its row."""
     # A value far from the usual ones would make terms so large that they round the others away.
-    finite = all(support.size < np.inf for support in model.support)
+    finite = model.one_hot is None and all(support.size < np.inf for support in model.support)
     row = values.new_tensor([some_value(one) for one in model.support]) if finite else model.pilot()[0]
     return torch.where(blank, row.to(values), values)
 

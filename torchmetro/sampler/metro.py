@@ -56,7 +56,8 @@ class Metro:
         proposal: How variables move. By default `SCIP` up to 32 states, and beyond that `Antithetic(0)` for a
             variable or `BlockProposal(13)` for a group, on fewer points in tables of over 32,768 cells. If a
             group has a column of over 64 values, all move by `CovarianceGuided(s="maxent")`.
-        groups: For group knockoffs. A group may mix discrete and continuous columns.
+        groups: For group knockoffs. A group may mix discrete and continuous columns. For a model of one-hot
+            rows, each position is a group by default.
         fixed: Columns, or a mask of them, whose knockoffs are the columns themselves. They leave their group.
         max_width: Cut the graph to this width, holding different separators fixed in different rows; a grid
             becomes ribbons. By default a graph whose tables exceed 32,768 cells or `memory_budget` is cut,
@@ -112,6 +113,8 @@ class Metro:
         self.model, self.proposal, self.progress, self.compile = model, proposal, progress, compile
         names = model.names or range(model.p)
         self.groups = group_labels(groups, names, model.schema.shape)
+        if model.one_hot is not None:
+            self.groups = model.one_hot.groups(self.groups)
         self.fixed = fixed_positions(fixed, names, "the model", model.schema.shape)
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         is_default_budget = isinstance(memory_budget, DefaultBudget)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ..data.one_hot import find_one_hot
 from ..data.tables import has_blanks, read_table
 from ..fitting.imputation import impute
 from ..gaussian.correlations import correlated_pairs
@@ -21,6 +22,8 @@ def correlation_groups(
     X: TableLike | Model, threshold: float = 0.7, *, max_size: int | None = None
 ) -> np.ndarray:
     """Group strongly correlated columns by single linkage. Constant columns stand alone.
+
+    In one-hot rows the channels of a position always share a group.
 
     Args:
         X: A table or, better, a model: exactness needs groups that do not depend on the rows sampled.
@@ -40,13 +43,17 @@ def correlation_groups(
     if isinstance(X, Model):
         X.refresh()
         x = X.pilot()
+        one_hot = X.one_hot
     else:
         table = read_table(X, blanks=True)
         x = torch.from_numpy(impute(table, 0)) if has_blanks(table.values) else table.values
+        one_hot = find_one_hot(table)
     if len(x) < 2:
         raise ValueError(f"X has {len(x)} rows. Correlations need two or more.")
     labels = np.arange(x.shape[1])
-    sizes = np.ones_like(labels)
+    if one_hot is not None:
+        labels = one_hot.columns[one_hot.positions, 0]
+    sizes = np.bincount(labels)
     links = correlated_pairs(x, threshold)
     # Most links fall inside a group already made. Batches let NumPy discard those.
     for start in range(0, len(links), _LINK_BATCH):

@@ -10,9 +10,11 @@ import torch
 
 from ..data.columns import fixed_positions, group_labels
 from ..data.containers import is_frame
+from ..data.one_hot import find_one_hot
 from ..data.shapes import Shape
 from ..data.tables import Table, read_table
 from ..families.fitter import log_likelihoods
+from ..families.one_hot import OneHot
 from ..fitting.choice import Comparison, choose
 from ..models.base import Model
 from ..runtime.devices import users_default
@@ -57,6 +59,8 @@ def _fold_models(choice: Comparison, model: Model, folds: np.ndarray) -> list[Mo
 
 
 def _has_memorised(model: Model, without: Model, rows: np.ndarray) -> bool:
+    if isinstance(model, OneHot) and isinstance(without, OneHot):  # the rows that were fitted are letters
+        model, without = model.inner, without.inner
     return (log_likelihoods(model, rows) - log_likelihoods(without, rows)).mean() > _MEMORY * model.p
 
 
@@ -73,6 +77,14 @@ def resolve_sampler(X: Any, sampler: Any, groups: Any = None, fixed: Any = None)
     return sampler
 
 
+def joins_variables(table: Table, groups: tuple[Hashable, ...] | None) -> bool:
+    """Whether there are groups, other than the single positions of one-hot rows."""
+    if groups is None:
+        return False
+    coding = find_one_hot(table)
+    return coding is None or len(set(groups)) < coding.position_count
+
+
 def resolve_groups(
     sampler: Any, groups: Any, names: tuple[Hashable, ...], row_shape: Shape | None = None
 ) -> tuple[Hashable, ...] | None:
@@ -85,6 +97,20 @@ def resolve_groups(
             "groups out, or give the same groups to the sampler."
         )
     return given or own
+
+
+def default_groups(
+    source: Model | Table, groups: tuple[Hashable, ...] | None, fixed: tuple[int, ...] = ()
+) -> tuple[Hashable, ...] | None:
+    """The group labels to use. If the rows are one-hot and there are none, each position is a group.
+
+    Labels or fixed columns that split such a position are refused. A table lets that be said before the fit.
+    """
+    coding = source.one_hot if isinstance(source, Model) else find_one_hot(source)
+    if coding is None:
+        return groups
+    coding.fixed_by_position(fixed)
+    return coding.groups(groups)
 
 
 def resolve_fixed(

@@ -110,6 +110,11 @@ class Blanks:
         self._ignored = unmodelled(sampler.model)
         self._cells = self._table.values.isnan().cpu() & ~self._ignored
         self.treatment = None if not self._cells.any() else missing
+        if self.treatment and sampler.model.one_hot is not None:
+            # Blanks are drawn cell by cell, which would mix the channels of different letters.
+            if missing == "draw":
+                raise ValueError("Blanks in one-hot rows cannot be drawn. Pass `missing='hold'` or 'drop'.")
+            self.treatment = "hold"
         if self.treatment == "auto":
             moving = ~np.isin(np.arange(sampler.model.p), sampler.fixed) & ~self._ignored.numpy()
             copied = (held_cells(sampler, self._cells) & ~self._cells)[:, moving].double().mean(0)

@@ -29,7 +29,15 @@ from .compositions import constant_sum_columns, constant_sum_warning
 from .dependence import dependence_warnings
 from .determined import determined_warning
 from .filter import derandomise, fewest_discoveries, knockoff_threshold
-from .knockoffs import default_copies, draw_copies, resolve_fixed, resolve_groups, resolve_sampler
+from .knockoffs import (
+    default_copies,
+    default_groups,
+    draw_copies,
+    joins_variables,
+    resolve_fixed,
+    resolve_groups,
+    resolve_sampler,
+)
 from .missing import check_missing
 from .observed import refuse_outcome_among_columns
 from .result import Selection
@@ -70,7 +78,8 @@ def select(
         seed: Fixes the knockoffs and the statistic, training included. Global generators are left alone.
         groups: Groups to select whole: a label for each column, or a dict from each group's label to its
             columns. They may join the groups of your own sampler, but not split them. Labels may have the
-            shape of a row, with or without its channels, and so may a mask for `fixed`.
+            shape of a row, with or without its channels, and so may a mask for `fixed`. In one-hot rows
+            each position is a group by default, and none may be split.
         fixed: Columns to adjust for and never select. With your own sampler, give them to it instead.
         plus: As in `knockoff_threshold`. The guarantee needs it, and so do several draws.
         copies: Knockoffs that each column competes with. At least `1 / (fdr * copies)` columns are selected,
@@ -107,11 +116,13 @@ def select(
     names = table.names
     groups = resolve_groups(sampler, groups, names, table.row_shape)
     fixed_columns = resolve_fixed(sampler, fixed, names, table.row_shape)
+    if sampler is None or groups is None:  # the groups of a user's sampler stand as they are
+        groups = default_groups(data.table, groups, fixed_columns if sampler is None else ())
     units = group_numbers(groups, len(names))
     untested = np.union1d(np.array(fixed_columns, int), data.left_out)
     testable = len(set(np.delete(units, untested)))
     if copies is None and ours and plus:
-        copies = default_copies(table.values.numel(), testable, groups is not None, fdr)
+        copies = default_copies(table.values.numel(), testable, joins_variables(data.table, groups), fdr)
     copies = copies or 1
     if plus and testable < (needed := fewest_discoveries(fdr, copies)):
         warnings.warn(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import group_labels, group_numbers
+from ..data.one_hot import find_one_hot
 from ..data.shapes import is_same_layout
 from ..data.standardising import standardise_
 from ..data.tables import read_table
@@ -77,7 +78,7 @@ class Statistic:
             X: The table. If its rows have several axes, a statistic sees them flattened.
             Xk: Its knockoffs: one table, or the list that `sample_copies` returns. Blanks must be those of X.
             y: One outcome for each row.
-            groups: Groups to score whole.
+            groups: Groups to score whole. In one-hot rows each position is a group by default.
             seed: Fixes the random swaps and any training.
 
         Returns:
@@ -86,6 +87,8 @@ class Statistic:
         """
         table = read_table(X, blanks=True)
         copies = cast(Sequence[Any], Xk) if _is_list_of_tables(Xk, table.row_shape) else [Xk]
+        if groups is None and (one_hot := find_one_hot(table)) is not None:
+            groups = one_hot.positions
         task = self.check(table.source, y, None)
         return self.compare(table, copies, y, groups, resolve_seed(seed), task).W
 

@@ -23,10 +23,15 @@ def given_structure(
         pairs = [(a, b) for a, b in (graph.edges() if hasattr(graph, "edges") else graph)]
     except (TypeError, ValueError):
         raise TypeError("graph must be a networkx graph or a list of pairs of columns.") from None
-    find_columns(getattr(graph, "nodes", ()), table.names, "graph")
-    ends = find_columns([end for pair in pairs for end in pair], table.names, "graph")
+    # An image's pixels may go by their indices, as the nodes of networkx's grids do.
+    axes = [length for length in table.row_shape if length > 1]
+    names = list(np.ndindex(*axes)) if len(axes) > 1 else table.names
+    find_columns(getattr(graph, "nodes", ()), names, "graph")
+    ends = find_columns([end for pair in pairs for end in pair], names, "graph")
     edges = np.array(ends, np.int64).reshape(-1, 2)
-    elimination = eliminate(len(supports), edges[edges[:, 0] != edges[:, 1]])
+    # A constant column depends on no other, and tells nothing of any.
+    varies = np.array([support.size > 1 for support in supports])
+    elimination = eliminate(len(supports), edges[(edges[:, 0] != edges[:, 1]) & varies[edges].all(1)])
     assert elimination is not None
     if max_width is not None and elimination.width > max_width:
         raise ValueError(
