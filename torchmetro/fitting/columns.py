@@ -10,13 +10,20 @@ import numpy as np
 
 from ..data.columns import find_columns
 from ..data.tables import Table
-from ..models.support import Finite, Integers, Real, Support
+from ..models.support import Finite, Integers, Real, Support, states
+from .shared_values import (
+    FEW_VALUES,
+    fractional_scale,
+    is_whole,
+    shared_ceiling,
+    shared_scale,
+    token_alphabet,
+)
 
 MAX_COLUMNS = 50_000
 MAX_CATEGORIES = 1_000
 TYPES = ("categorical", "ordinal", "count", "continuous")
 
-_FEW_VALUES = 32
 _COMMON = 5  # a value seen this often is no accident
 _HEAVY_SHARE = 0.05  # of the rows: a point mass that no density can pass for
 
@@ -31,7 +38,10 @@ class ColumnType(NamedTuple):
 def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]:
     given = _given_types(table, types)
     tallies = [np.unique(column[column == column], return_counts=True) for column in rows.T]
-    scale = _shared_scale(tallies)
+    scale = shared_scale(tallies)
+    levels = fractional_scale(tallies)
+    ceiling = shared_ceiling(tallies)
+    alphabet = None if given or any(table.schema.categories) else token_alphabet(rows, tallies)
     column_types = []
     for j, ((values, counts), dtype) in enumerate(zip(tallies, table.dtypes(), strict=True)):
         labelled = table.schema.categories[j] is not None
@@ -44,7 +54,16 @@ def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]
                 f"X's {table.column(j)} has a different label in every row, like an identifier. "
                 "Drop it, or make it the index."
             )
-        column_type = _read(values, counts, given.get(j, "categorical" if labelled else None), scale, dtype)
+        kind = given.get(j, "categorical" if labelled else None)
+        if alphabet is not None and len(values) > 2:
+            column_type = ColumnType("categorical", Finite(alphabet))
+        elif kind is None and levels is not None:
+            positions = levels.searchsorted(values)
+            column_type = _on_levels(_read(positions, counts, None, np.arange(len(levels)), dtype), levels)
+        else:
+            column_type = _read(values, counts, kind, scale, dtype)
+        if kind is None and ceiling is not None:
+            column_type = _below_ceiling(column_type, values, ceiling)
         if isinstance(column_type.support, Finite) and column_type.support.size > MAX_CATEGORIES:
             raise ValueError(
                 f"X's {table.column(j)} has {len(values):,} categories and the limit is {MAX_CATEGORIES:,}. "
@@ -60,7 +79,7 @@ def _is_nearly_smooth(column_type: ColumnType, values: np.ndarray, counts: np.nd
     """Whether the ties are few enough to be rounding. Those at 0 or at an end seldom are."""
     natural = np.isin(values, (0, values[0], values[-1]))
     most = np.maximum(np.where(natural, _HEAVY_SHARE, 2 * _HEAVY_SHARE) * counts.sum(), _COMMON)
-    wide = column_type.kind == "count" and len(values) > _FEW_VALUES and values[0] != 0
+    wide = column_type.kind == "count" and len(values) > FEW_VALUES and values[0] != 0
     return (wide or column_type.kind == "semicontinuous") and bool((counts < most).all())
 
 
@@ -85,7 +104,7 @@ def _given_types(table: Table, types: Any) -> dict[int, str]:
 def _check_type(column: str, kind: str, values: np.ndarray, labelled: bool, integer: bool) -> None:
     if labelled and kind in ("count", "continuous"):
         raise ValueError(f"`types` calls {column} {kind}, but it holds labels. Convert it to numbers first.")
-    if kind == "count" and not _is_whole(values):
+    if kind == "count" and not is_whole(values):
         raise ValueError(
             f"`types` calls {column} a count, but it holds fractions. Call it ordinal or continuous."
         )
@@ -96,18 +115,24 @@ def _check_type(column: str, kind: str, values: np.ndarray, labelled: bool, inte
         )
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return bool((values == np.floor(values)).all())
+def _on_levels(column_type: ColumnType, levels: np.ndarray) -> ColumnType:
+    """The type of a column of positions among `levels`, as that of the levels themselves."""
+    positions = np.array(states(column_type.support), int)
+    return ColumnType(column_type.kind, Finite(levels[positions]))
 
 
-def _shared_scale(tallies: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | None:
-    """The values of a scale whose top many columns reach, as genotypes, ratings and pixels do."""
-    small = [(v, c) for v, c in tallies if v[0] >= 0 and 1 < v[-1] < _FEW_VALUES and _is_whole(v)]
-    top = max((values[-1] for values, _ in small), default=0)
-    reached = [counts[-1] for values, counts in small if values[-1] == top]
-    if len(reached) < max(3, len(small) / 4) or sum(reached) < 20:
-        return None
-    return np.arange(min(values[0] for values, _ in small), top + 1)
+def _below_ceiling(column_type: ColumnType, values: np.ndarray, ceiling: float) -> ColumnType:
+    """The type with its support cut off at the ceiling, which is a point mass of reals that reach it."""
+    kind, support, atoms, _ = column_type
+    if isinstance(support, Finite):
+        return column_type
+    if isinstance(support, Integers):
+        return ColumnType(kind, Integers(support.low, ceiling))
+    if values[-1] == ceiling and ceiling not in atoms:
+        atoms = (*atoms, ceiling)
+    if len(atoms) == len(values):
+        return ColumnType("ordinal", Finite(values))
+    return ColumnType("semicontinuous" if atoms else kind, Real(support.low, ceiling), atoms)
 
 
 def _read(
@@ -120,7 +145,7 @@ def _read(
     if kind == "continuous":
         return ColumnType(kind, _interval(values, counts))
     # Large floats are all whole, for want of digits.
-    whole = _is_whole(values) and (dtype.kind != "f" or abs(values).max() < 0.25 / np.finfo(dtype).eps)
+    whole = is_whole(values) and (dtype.kind != "f" or abs(values).max() < 0.25 / np.finfo(dtype).eps)
     if kind is None:
         if len(values) == 2 and (whole or counts.min() > 1):
             return ColumnType("categorical", Finite(values))
@@ -151,7 +176,7 @@ def _levels(
     values: np.ndarray, counts: np.ndarray, whole: bool, scale: np.ndarray | None
 ) -> np.ndarray | None:
     """The values of a numeric column that takes only a few, or None if new rows may well bring others."""
-    if len(values) > _FEW_VALUES:
+    if len(values) > FEW_VALUES:
         return None
     if not whole:
         return values if (counts == 1).sum() <= len(values) / 4 and counts.sum() >= 3 * len(values) else None
@@ -164,7 +189,7 @@ def _levels(
     if closed(counts[-1], counts[-2]) and (values[0] == 0 or closed(counts[0], counts[1])):
         if counts.min() >= _COMMON:
             return values
-        if values[-1] - values[0] < _FEW_VALUES and not on_scale:
+        if values[-1] - values[0] < FEW_VALUES and not on_scale:
             return np.arange(values[0], values[-1] + 1)
     if on_scale:
         return scale

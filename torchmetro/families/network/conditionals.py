@@ -16,6 +16,7 @@ from .regression import Solution, degrees_of_freedom, solve
 _LARGEST_TABLE = 2**16
 _ROUGH_STEPS, _STEPS = 3, 12
 _LOWEST, _HIGHEST = LOG_SCALES
+_LOST = 0.1  # of a column's mass: cuts that misplace this much more stay where they were
 # How many rows a regression's prediction may be worth, against the counts in one cell of a table.
 _PRIOR_ROWS = (0.5, 2.0, 8.0, 32.0, 128.0, 1e5)
 
@@ -108,8 +109,22 @@ def _calibrate(family: _Family, law: Node, solution: Solution) -> Node:
     """Move the cuts between values so that the fitted laws average out to the column's marginal law."""
     every = slice(None, None, len(family.weights) // 2000 + 1 if family.cells is None else 1)
     outputs, scores = solution.coefficients @ family.design[:, every], law.scores.copy()
-    sound = _move_cuts(scores, family.child.scale.scores, outputs, family.weights[every].copy())
+    normal, weights = family.child.scale.scores, family.weights[every].copy()
+    sound = _move_cuts(scores, normal, outputs, weights)
+    if sound and abs(scores - law.scores).max() > math.exp(min(outputs[1].min(), _HIGHEST)):
+        # A cut has moved by more than some law's scale, so interpolation may have taken it across that law.
+        sound = (
+            _misfit(scores, normal, outputs, weights) < _misfit(law.scores, normal, outputs, weights) + _LOST
+        )
     return law._replace(scores=scores) if sound else law
+
+
+def _misfit(scores: np.ndarray, normal: np.ndarray, outputs: np.ndarray, weights: np.ndarray) -> float:
+    """The largest gap between the mass that the fitted laws put below a cut, and the column's own."""
+    from scipy.special import expit, ndtr
+
+    below = expit((scores[:, None] - outputs[0]) / np.exp(outputs[1].clip(_LOWEST, _HIGHEST)))
+    return float(abs(below @ weights / weights.sum() - ndtr(normal)).max())
 
 
 @compiled

@@ -1,0 +1,100 @@
+"""What the columns show only together: that they are pixels on one scale, or tokens of one alphabet.
+
+A pixel near the border is seldom lit, and by itself says little of the values that it may take.
+"""
+
+import numpy as np
+
+Tally = tuple[np.ndarray, np.ndarray]  # a column's ascending values, and how often each occurs
+
+FEW_VALUES = 32
+_FEWEST_AT_TOP = 20  # entries, for the top of a scale to be believed
+# A network already tries every smaller ordinal column as categories.
+_FEWEST_TOKENS = 11
+_MOST_ROWS = 16_000
+_MOST_PAIRS = 200
+_FEWEST_OF_A_VALUE = 10
+_FEWEST_COMMON_VALUES = 8  # fewer may lie too far apart to show an order
+_CLEAR_Z = 6.0
+# The dependence of neighbouring values is correlated near 1 if they are ordered, and near 0 if they are not.
+_MOST_SMOOTHNESS = 0.15
+
+
+def shared_scale(tallies: list[Tally]) -> np.ndarray | None:
+    """The values of a scale whose top many columns reach, as genotypes, ratings and pixels do."""
+    small = [(v, c) for v, c in tallies if v[0] >= 0 and 1 < v[-1] < FEW_VALUES and is_whole(v)]
+    top = max((values[-1] for values, _ in small), default=0)
+    if not _counts_at_top(small, top):
+        return None
+    return np.arange(min(values[0] for values, _ in small), top + 1)
+
+
+def fractional_scale(tallies: list[Tally]) -> np.ndarray | None:
+    """The levels of the whole table, if it is such a scale in other units, as pixels divided by 16 are."""
+    if any(len(values) > FEW_VALUES for values, _ in tallies):
+        return None
+    levels = np.unique(np.concatenate([values for values, _ in tallies]))
+    if not 2 < len(levels) <= FEW_VALUES or is_whole(levels):
+        return None
+    steps = np.diff(levels)
+    is_even = steps.max() < 1.1 * steps.min()  # which allows for half precision
+    return levels if is_even and _counts_at_top(tallies, levels[-1]) else None
+
+
+def shared_ceiling(tallies: list[Tally]) -> float | None:
+    """The table's largest value, if many columns reach it time and again, as white pixels do."""
+    top = max(values[-1] for values, _ in tallies)
+    counts = _counts_at_top([tally for tally in tallies if len(tally[0]) > 2], top)
+    # Columns that were each scaled to one range reach its top once.
+    return float(top) if counts and np.median(counts) > 2 else None
+
+
+def _counts_at_top(tallies: list[Tally], top: float) -> list[int]:
+    """How often each column that reaches `top` does so. Empty if too few do for it to end a shared scale."""
+    reached = [counts[-1] for values, counts in tallies if values[-1] == top]
+    is_shared = len(reached) >= max(3, len(tallies) / 4) and sum(reached) >= _FEWEST_AT_TOP
+    return reached if is_shared else []
+
+
+def token_alphabet(rows: np.ndarray, tallies: list[Tally]) -> np.ndarray | None:
+    """The table's values, if they are whole numbers whose order clearly means nothing.
+
+    Adjacent columns are cross-tabulated. Between ordered columns, a cell with more rows than independence
+    predicts lies beside others that have more too. Between tokens it does not.
+    """
+    if any(len(values) > FEW_VALUES or not is_whole(values) for values, _ in tallies):
+        return None
+    alphabet = np.unique(np.concatenate([values for values, _ in tallies]))
+    if not _FEWEST_TOKENS <= len(alphabet) <= FEW_VALUES:
+        return None
+    firsts = [j for j in range(len(tallies) - 1) if len(tallies[j][0]) >= _FEWEST_TOKENS]
+    if 2 * len(firsts) < len(tallies) - 1:
+        return None
+    excess = beside = cells = 0.0
+    for j in firsts[:: 1 + len(firsts) // _MOST_PAIRS]:
+        pair = rows[:_MOST_ROWS, j : j + 2]
+        counts = _cross_tabulation(alphabet.searchsorted(pair[~np.isnan(pair).any(1)]), len(alphabet))
+        if min(counts.shape) < _FEWEST_COMMON_VALUES:
+            continue
+        shares = counts.sum(1) / counts.sum()
+        expected = np.outer(shares, counts.sum(0))
+        residuals = (counts - expected) / np.sqrt(expected)
+        # Each sum is taken less its mean under independence.
+        freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
+        by_chance = -np.sqrt(shares[1:] * shares[:-1]).sum() * (counts.shape[1] - 1)
+        excess += np.square(residuals).sum() - freedom
+        beside += (residuals[1:] * residuals[:-1]).sum() - by_chance
+        cells += freedom
+    is_dependent = excess > _CLEAR_Z * np.sqrt(2 * cells)
+    return alphabet if is_dependent and beside < _MOST_SMOOTHNESS * excess else None
+
+
+def _cross_tabulation(codes: np.ndarray, size: int) -> np.ndarray:
+    """The counts of (n, 2) codes, without the values that are too rare for a chi-squared statistic."""
+    counts = np.bincount(codes[:, 0] * size + codes[:, 1], minlength=size**2).reshape(size, size)
+    counts = counts[counts.sum(1) >= _FEWEST_OF_A_VALUE][:, counts.sum(0) >= _FEWEST_OF_A_VALUE]
+    return counts[counts.any(1)][:, counts.any(0)]
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return bool((values == np.floor(values)).all())
