@@ -58,6 +58,8 @@ def test_knockoffs_keep_shape_and_dtype(convert):
 def test_batches_and_blanks():
     sampler = tm.Metro(MODEL)
     assert torch.cat(list(tm.sample_batches(sampler, X.split(90), seed=1))).equal(KNOCKOFFS.view_as(X))
+    with pytest.raises(TypeError, match="iterable of tables"):
+        tm.sample_batches(sampler, X)
     blank = X.clone()
     blank[5, 1, 0, 2] = torch.nan
     assert sampler.sample(blank, seed=1, missing="hold").isnan().equal(blank.isnan())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -44,11 +45,19 @@ def sample_batches(
         >>> second.equal(sampler.sample(X, seed=1)[10:])
         True
     """
-    if is_table(batches) or isinstance(batches, str | os.PathLike):
+    if is_table(batches) or _has_shaped_rows(batches, sampler) or isinstance(batches, str | os.PathLike):
         raise TypeError(
             "batches must be an iterable of tables. Use sampler.sample for a table, sample_file for a file."
         )
     return _each_batch(sampler, iter(batches), resolve_seed(seed), missing)
+
+
+def _has_shaped_rows(batches: Any, sampler: Metro) -> bool:
+    """Whether it is one array of images or sequences, and not a stack of batches."""
+    shape = getattr(batches, "shape", None)
+    if shape is None or not isinstance(sampler, Metro):
+        return False
+    return math.prod(shape[1:]) == sampler.model.p != shape[-1]
 
 
 def _each_batch(sampler: Metro, batches: Iterator[Any], seed: int, missing: Holding) -> Iterator[Any]:

@@ -128,6 +128,8 @@ def choose(
         if left_out.all():
             raise ValueError("Every column of X is almost all blank, so there is nothing to fit.")
         names = brief([table.names[j] for j in np.flatnonzero(left_out)])
+        if one_hot is not None:
+            names = f"positions {names}"
         warnings.warn(f"Left out of the model, for being almost all blank: {names}.", stacklevel=5)
         rows = np.where(left_out, 0, rows)
     column_types = read_columns(table, rows, types)
