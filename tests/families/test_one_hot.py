@@ -15,6 +15,8 @@ import torchmetro as tm
 from torchmetro.data.one_hot import OneHotCoding, find_one_hot
 from torchmetro.data.tables import read_table
 from torchmetro.families.one_hot import OneHot
+from torchmetro.sampler.conditional import unit_candidates
+from torchmetro.sampler.letters import in_letters
 from torchmetro.selection.knockoffs import fitted_sampler
 
 LENGTH = 8
@@ -131,6 +133,18 @@ def test_cross_fitting(monkeypatch):
     assert "cross-fitted" in repr(sampler)
     assert (sampler.sample(LAST[:, :3], seed=0).sum(2) == 1).all()
 
+    # Candidates that are made as letters have the weights that each row's own fold gives to their code.
+    table, coding = read_table(LAST[:, :3]), sampler.model.one_hot
+    columns = coding.columns[1:].ravel()
+    [candidates] = unit_candidates(*in_letters(sampler, table), [coding.unit_positions(columns)], 16, 0)
+    rows = table.values.double().repeat(len(candidates.values), 1, 1)
+    rows[..., columns] = coding.unit_from_letters(columns, candidates.values)
+    assert rows[candidates.observed, range(300)].equal(table.values.double())
+    for fold, refit in enumerate(sampler._folds.models[:-1]):
+        own = sampler._folds.numbers == fold
+        expected = refit.log_prob(rows[:, own]).softmax(0)
+        torch.testing.assert_close(candidates.weights[:, own], expected, atol=1e-5, rtol=0)
+
 
 def test_blanks_are_held(model):
     rows = FIRST.clone()
@@ -149,7 +163,7 @@ def test_refusals(model):
             tm.Metro(model, **options)
         with pytest.raises(ValueError, match="separates"):
             tm.select(FIRST, LETTERS[:, 0], **options)
-    for value, message in ((1, "at most one channel"), (0, "was empty there")):
+    for value, message in ((1, "at most one channel"), (0, "had that there")):
         rows = FIRST.clone()
         rows[7, :, 2] = value
         assert model.log_prob(rows)[7] == -np.inf

@@ -95,7 +95,7 @@ class OneHot(Model):
             if letters[0, position] == NO_LETTER:
                 remedy = "The model is of one-hot rows, so at most one channel may be 1. Correct the row."
             else:
-                remedy = "No row that the model was fitted to was empty there. Fit it with this row too."
+                remedy = "No row that the model was fitted to had that there. Fit it with this row too."
             raise ValueError(
                 f"X has {x[0, columns].tolist()} in row {int(positions[0])}, in the channels that start at "
                 f"{self.schema.column(columns[0])}. {remedy}"
