@@ -126,13 +126,14 @@ def _below_ceiling(column_type: ColumnType, values: np.ndarray, ceiling: float) 
     kind, support, atoms, _ = column_type
     if isinstance(support, Finite):
         return column_type
+    high = min(support.high, ceiling)
     if isinstance(support, Integers):
-        return ColumnType(kind, Integers(support.low, ceiling))
+        return ColumnType(kind, Integers(support.low, high))
     if values[-1] == ceiling and ceiling not in atoms:
         atoms = (*atoms, ceiling)
     if len(atoms) == len(values):
         return ColumnType("ordinal", Finite(values))
-    return ColumnType("semicontinuous" if atoms else kind, Real(support.low, ceiling), atoms)
+    return ColumnType("semicontinuous" if atoms else kind, Real(support.low, high), atoms)
 
 
 def _read(
