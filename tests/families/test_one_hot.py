@@ -72,6 +72,7 @@ def test_the_maps_agree(axis):
     assert coding.to_letters(x).equal(letters)
     assert coding.from_letters(letters).equal(x)
     columns = coding.columns[[4, 1]].ravel()
+    assert coding.whole_positions(columns).tolist() == [1, 4]
     assert coding.unit_from_letters(columns, letters[:, coding.unit_positions(columns)]).equal(x[:, columns])
 
 

@@ -87,6 +87,12 @@ class OneHotCoding:
         """The ascending positions at which these columns lie."""
         return np.unique(self.positions[columns])
 
+    def whole_positions(self, columns: np.ndarray) -> np.ndarray:
+        """The same, for columns that must be all the channels of their positions."""
+        mask = np.isin(np.arange(len(self.positions)), columns)
+        remedy = "Name all the channels of each position."
+        return np.flatnonzero(self._one_for_each_position("columns", mask, remedy))
+
     def unit_from_letters(self, columns: np.ndarray, letters: Tensor) -> Tensor:
         """(..., m) values of m columns, from the letters at their `unit_positions`."""
         places = np.searchsorted(self.unit_positions(columns), self.positions[columns])
