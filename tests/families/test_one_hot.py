@@ -16,7 +16,6 @@ from torchmetro.data.one_hot import OneHotCoding, find_one_hot
 from torchmetro.data.tables import read_table
 from torchmetro.families.one_hot import OneHot
 from torchmetro.sampler.conditional import unit_candidates
-from torchmetro.sampler.letters import in_letters
 from torchmetro.selection.knockoffs import fitted_sampler
 
 LENGTH = 8
@@ -137,14 +136,27 @@ def test_cross_fitting(monkeypatch):
     # Candidates that are made as letters have the weights that each row's own fold gives to their code.
     table, coding = read_table(LAST[:, :3]), sampler.model.one_hot
     columns = coding.columns[1:].ravel()
-    [candidates] = unit_candidates(*in_letters(sampler, table), [coding.unit_positions(columns)], 16, 0)
+    [candidates] = unit_candidates(sampler, table, [columns], 16, 0)
     rows = table.values.double().repeat(len(candidates.values), 1, 1)
-    rows[..., columns] = coding.unit_from_letters(columns, candidates.values)
+    rows[..., columns] = candidates.values
     assert rows[candidates.observed, range(300)].equal(table.values.double())
     for fold, refit in enumerate(sampler._folds.models[:-1]):
         own = sampler._folds.numbers == fold
         expected = refit.log_prob(rows[:, own]).softmax(0)
         torch.testing.assert_close(candidates.weights[:, own], expected, atol=1e-5, rtol=0)
+
+
+def test_conditional_draws_of_a_window(model):
+    sampler, columns = tm.Metro(model), model.one_hot.columns[2:7].ravel()
+    drawn = sampler.sample_conditional(FIRST, columns, 3, seed=0).view(3, 300, 5, 4)
+    assert (drawn.sum(3) == 1).all()
+    letters = tm.Metro(model.inner).sample_conditional(LETTERS, range(2, 7), 3, seed=0)
+    assert drawn.argmax(3).equal(letters)
+    [candidates] = unit_candidates(sampler, read_table(FIRST), [columns], 8, 0)
+    assert (candidates.values.view(8, 300, 5, 4).sum(3) == 1).all()
+    assert (candidates.values[0] != candidates.values[1]).double().mean() > 0.2
+    with pytest.raises(ValueError, match="all the channels"):
+        sampler.sample_conditional(FIRST, 0, 3)
 
 
 def test_blanks_are_held(model):

@@ -97,7 +97,16 @@ def unit_candidates(
         rows.model.refresh()
         with rows.working():
             rows.check()
-    return _Candidates(rows, served, count, seed).of_units([np.asarray(unit, np.int64) for unit in units])
+        units = [np.asarray(unit, np.int64) for unit in units]
+        coding = rows.model.one_hot
+        if coding is None:
+            return _Candidates(rows, served, count, seed).of_units(units)
+        letter_units = [coding.whole_positions(unit) for unit in units]
+        of_letters = _Candidates(*rows.in_letters(served), count, seed).of_units(letter_units)
+    return (
+        made._replace(values=coding.unit_from_letters(unit, made.values))
+        for unit, made in zip(units, of_letters, strict=True)
+    )
 
 
 class _Candidates:

@@ -101,6 +101,15 @@ def sample_unit(
     law = rows.model.refresh()
     if not len(values):
         return
+    if (coding := rows.model.one_hot) is not None:
+        positions = coding.whole_positions(np.array(columns)).tolist()
+        with rows.working():
+            rows.check()
+        letter_rows, letter_served = rows.in_letters(served)
+        letters = letter_rows.table.values[:, positions].double().repeat(count, 1, 1)
+        sample_unit(letter_rows, letter_served, positions, letters, seed, memory, progress)
+        drawn.copy_(coding.unit_from_letters(np.array(columns), letters))
+        return
     # A column with one value is a copy, and so may even be blank.
     unit = np.array(sorted(j for j in columns if rows.model.support[j].size > 1), np.int64)
     supports = [rows.model.support[j] for j in unit]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -77,6 +77,18 @@ class ConditionalRows:
         placed = self._placed.setdefault(self.model, Placements())
         check = RowCheck(self.table, self.model, None, feed, placed, Placements())
         check.run(max(1, self.budget // check.row_bytes()), 0)
+
+    def in_letters(self, served: Sequence[Served]) -> tuple[ConditionalRows, list[Served]]:
+        """Checked one-hot rows as their letters, served by the models of letters.
+
+        Most 0/1 patterns of some channels spell no letter, so proposing those would waste nearly every draw.
+        """
+        assert self.model.one_hot is not None
+        inner = cast(Model, self.model.inner)
+        letters = self.model.one_hot.to_letters(self.table.values.float())
+        table = Table(letters, letters, inner.schema)
+        rows = ConditionalRows(inner, table, self.positions, self.device, self.budget)
+        return rows, [Served(cast(Model, model.inner), places) for model, places in served]
 
     def laws(self, model: Model, places: Tensor) -> ConditionalLaws:
         """Those of the rows at these places. They are in float64 whatever the table's dtype."""
