@@ -11,9 +11,11 @@ import numpy as np
 import torch
 
 from ..data.columns import group_labels, group_numbers
+from ..data.tables import read_table
 from ..runtime.checks import fraction, whole_number
 from ..runtime.devices import on_host
 from ..runtime.noise import generator, resolve_seed
+from ..selection.knockoffs import default_groups
 from ..selection.plotting import HIGHLIGHT, PLAIN, new_axes, tick_labels
 from ..statistics.versions import Versions, read_versions
 from ..typing import GroupsLike, ListLike, TableLike
@@ -169,9 +171,10 @@ def diagnose(
     those most correlated with it.
 
     Args:
-        X: Independent rows of numbers or labels.
+        X: Independent rows of numbers or labels, of any shape.
         Xk: Their knockoffs, blank where X is.
-        groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps.
+        groups: For group knockoffs, `sampler.groups`. Without it they fail the partial swaps. In one-hot
+            rows each position is a group by default.
         level: How often valid knockoffs may fail.
         resamples: Random swaps behind the p-value, which is never below `2 / (resamples + 1)`.
         max_rows: The test takes this many at random from a longer table. Correlations and copy rates use all.
@@ -193,8 +196,10 @@ def diagnose(
             f"{resamples} resamples can never fail at level {level}. Use {2 / level:.0f} or more."
         )
     max_rows, rng = whole_number("max_rows", max_rows, 2), generator(resolve_seed(seed), "diagnose")
-    pairs = read_versions(X, [Xk])
-    numbers = group_numbers(group_labels(groups, pairs.names), len(pairs.names))
+    table = read_table(X, blanks=True)
+    pairs = read_versions(table, [Xk])
+    labels = group_labels(groups, table.names, table.row_shape) or default_groups(table, None)
+    numbers = group_numbers(labels, len(table.names))
     rows = torch.randperm(pairs.values.shape[1], generator=rng)[:max_rows]
     full, partial = swap_tests(
         pairs.values[:, rows].cpu(), torch.tensor(pairs.columns), torch.tensor(numbers), resamples, rng
