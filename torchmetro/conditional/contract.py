@@ -16,6 +16,7 @@ class UnitTest(NamedTuple):
     p_value: float
     effect: float
     standard_error: float  # of the effect
+    subject: str = ""  # which label, member or class the effect is of, if there is a choice
 
 
 class Scorer(Protocol):

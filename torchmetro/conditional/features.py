@@ -17,8 +17,8 @@ class TableFeatures:
     Each is standardised by itself, so no feature depends on the values of another column.
 
     Attributes:
-        values: (d, n) float32.
-        columns, units: (d,) the column and the unit of each feature. Both ascend for ungrouped columns.
+        values, squares: (d, n) float32.
+        columns, units: (d,) the column and the unit of each feature.
         bendable: (d,) whether a feature has three values or more. Any function of two values is a line.
         spreads: (d,) its standard deviation in the column's own units.
     """
@@ -29,6 +29,8 @@ class TableFeatures:
         widths = [count if count > 2 else 1 for count in label_counts]
         self.columns = np.repeat(np.arange(len(widths)), widths)
         self.units = column_units[self.columns]
+        self._names = table.names
+        self._labels = table.schema.categories
         self._first = np.r_[0, np.cumsum(widths)]
         self.values = np.empty((len(self.columns), len(x)), np.float32)
         self.bendable = np.empty(len(self.columns), bool)
@@ -46,6 +48,14 @@ class TableFeatures:
     def of_columns(self, columns: np.ndarray) -> np.ndarray:
         """The features of these columns."""
         return np.concatenate([np.arange(self._first[j], self._first[j + 1]) for j in columns])
+
+    def name(self, feature: int, *, always: bool) -> str:
+        """Such as "smoker=yes". A column of numbers needs no name, unless it is `always` to have one."""
+        j = self.columns[feature]
+        if labels := self._labels[j]:
+            code = feature - self._first[j] if len(labels) > 2 else -1
+            return f"{self._names[j]}={labels[code]}"
+        return str(self._names[j]) if always else ""
 
     def of_candidates(self, columns: np.ndarray, candidates: UnitCandidates) -> np.ndarray:
         """(features of these columns, K, n) float64."""

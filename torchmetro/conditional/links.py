@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..data.standardising import rescaled, standardise_
 from ..statistics.likelihoods import Cox, Likelihood, Logistic
@@ -33,6 +34,7 @@ class Link:
     outputs: int
     scales: np.ndarray  # (outputs,) the units of y in one unit of the linear predictor
     slope_of: str  # what the linear predictor stands for
+    output_names: list[str]  # empty strings if there is only one
 
     def fit(self, output: int, vectors: np.ndarray) -> OutputFit:
         """Regress on (k, n) float64 vectors with mean squares near 1. The first is the constant 1."""
@@ -44,13 +46,15 @@ class HuberLink(Link):
 
     slope_of = "y"
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: Outcome, given: Any) -> None:
         y = without_wild_values(outcome.values).numpy()
         spreads, _ = standardise_(y).inverse()
         # Huge and tiny outcomes were divided by a power of two.
         divisors = outcome.values.abs().amax(0) / rescaled(outcome.values).abs().amax(0).clamp_min(1e-300)
         self.scales = spreads * divisors.numpy()
         self.outputs = y.shape[1]
+        names = getattr(given, "columns", [f"y[:, {output}]" for output in range(self.outputs)])
+        self.output_names = [str(name) for name in names] if self.outputs > 1 else [""]
         self._y = np.ascontiguousarray(y.T)
         self._unclipped = is_mostly_one_value(self._y)[:, 0]
 
@@ -69,14 +73,20 @@ class HuberLink(Link):
 class LikelihoodLink(Link):
     """Newton's method, with a weak normal prior on the coefficients."""
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: Outcome, given: Any) -> None:
         self._likelihoods: list[Likelihood]
+        self.output_names = [""]
         if outcome.task == "survival":
             self._likelihoods = [Cox(outcome.values.numpy(), _NO_ROWS)]
             self.slope_of = "the log hazard"
         else:
             self._likelihoods = [Logistic(one, _NO_ROWS) for one in outcome.indicators().numpy().T]
-            self.slope_of = "the log odds"
+            labels = _class_labels(outcome, given)
+            if outcome.classes == 2:
+                self.slope_of = f"the log odds that y is {labels[1]}"
+            else:
+                self.slope_of = "the log odds of a class"
+                self.output_names = [f"class {label}" for label in labels]
         self.outputs = len(self._likelihoods)
         self.scales = np.ones(self.outputs)
 
@@ -107,5 +117,12 @@ class LikelihoodLink(Link):
         return OutputFit(coefficients, residuals, curvatures)
 
 
-def link_for(outcome: Outcome) -> Link:
-    return HuberLink(outcome) if outcome.task == "regression" else LikelihoodLink(outcome)
+def link_for(outcome: Outcome, given: Any) -> Link:
+    """`given` is y as the user gave it, for the names of its classes or columns."""
+    return HuberLink(outcome, given) if outcome.task == "regression" else LikelihoodLink(outcome, given)
+
+
+def _class_labels(outcome: Outcome, given: Any) -> list[Any]:
+    _, first_rows = np.unique(outcome.values.numpy(), return_index=True)
+    values = np.asarray(given.detach().cpu().tolist() if isinstance(given, Tensor) else given)
+    return values.ravel()[first_rows].tolist()

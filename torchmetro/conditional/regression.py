@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.standardising import standardised
 from ..sampler.conditional import UnitCandidates
 from .contract import UnitTest
 from .features import Deviations, TableFeatures, deviations
@@ -74,7 +75,7 @@ class RegressionScorer:
         fit = self._search.without(int(self._features.units[own[0]]))
         residuals = _less_means(fit, lines.means)
         directions = _with_main_axis(lines, weights, observed)
-        shares = _SLOPES * positive_shares(self._features, fit, directions.means)
+        shares = _SLOPES * positive_shares(fit, directions.means)
         probes = [_best_probe(directions, residuals, shares, _SLOPES - shares)]
         if (bendable := values[self._features.bendable[own]]).size:
             bends = deviations(np.concatenate([abs(bendable), np.tanh(bendable)]), weights, observed)
@@ -91,8 +92,7 @@ class RegressionScorer:
         return UnitTest(p_value, *self._effect(own, lines, fit, strongest))
 
     def describe(self) -> str:
-        kinds = [len(regressor.shapes) for regressor in self._search.full.regressors]
-        return f"residuals of y, from a fit of {len(kinds)} term(s) made afresh without each tested column"
+        return "the residuals of y on the other columns, tested for slopes, bends and interactions"
 
     def doubts(self, tests: Sequence[UnitTest]) -> list[str]:
         return []
@@ -103,7 +103,7 @@ class RegressionScorer:
         probes = []
         if len(fit.known):
             # Where y is a curve of one sum, each of its terms interacts with that sum.
-            partners = np.r_[self._features.values[fit.known], fit.basis_of_predictors]
+            partners = np.r_[fit.known_values, standardised(fit.predictors.T).T.astype(np.float32)]
             probes.append(_best_product(directions, residuals, partners, np.square(partners), _KNOWN_PRODUCTS))
         if self._search.can_try_all_pairs:
             partners, squares = self._features.values, self._features.squares
@@ -119,9 +119,9 @@ class RegressionScorer:
         estimate, error = slope(self._link, probe.output, fit, means, observed)
         spread = self._features.spreads[feature]
         scale = self._link.scales[probe.output] / spread if spread > 0 else np.nan
-        names = [self._features.names[feature] if len(own) > 1 else self._features.labels[feature]]
-        names.append(self._link.output_names[probe.output])
-        return estimate * scale, error * scale, ", for ".join(filter(None, names))
+        feature_name = self._features.name(feature, always=len(own) > 1)
+        subject = " on ".join(filter(None, [self._link.output_names[probe.output], feature_name]))
+        return estimate * scale, error * scale, subject
 
 
 def _less_means(fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
@@ -152,17 +152,19 @@ def _best_probe(
     """Of the probes with h = 1. The kind's shares for each sign are numbers, or (functions, outputs)."""
     from scipy.special import log_ndtr
 
-    z_scores = functions.observed @ residuals.T / np.sqrt(_variances(functions) @ np.square(residuals).T + 1e-300)
-    shares = np.where(z_scores > 0, positive, negative) / z_scores.size
-    log_p_values = log_ndtr(-abs(z_scores)) - np.log(shares)
-    function, output = map(int, np.unravel_index(log_p_values.argmin(), z_scores.shape))
-    sign = 1 if z_scores[function, output] > 0 else -1
+    errors = np.sqrt(_variances(functions) @ np.square(residuals).T + 1e-300)
+    z_scores = functions.observed @ residuals.T / errors
+    # Each of these is (signs, functions, outputs).
+    shares = np.array([np.broadcast_to(one, z_scores.shape) for one in (positive, negative)]) / z_scores.size
+    log_p_values = log_ndtr([-z_scores, z_scores]) - np.log(shares)
+    side, function, output = map(int, np.unravel_index(log_p_values.argmin(), shares.shape))
+    sign = 1 if side == 0 else -1
     return _Probe(
         function=function,
         output=output,
         centred=functions.centred[function],
         multiplier=sign * residuals[output],
-        share=shares[function, output],
+        share=shares[side, function, output],
         rough_p_value=np.exp(log_p_values.min()),
     )
 

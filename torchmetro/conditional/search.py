@@ -1,25 +1,26 @@
 """Forward selection of the lines, bends and products that explain y, with any one unit left out.
 
 The regressors are those of the default knockoff statistic (`statistics/mlr/regressors.py`). One enters if the
-chi-square that it adds exceeds its *cost*, which is what pays for having searched its kind:
+chi-square that it adds exceeds its *cost*, which pays for having searched its kind:
 
     cost = 2 log(1 + searched / (1 + included)) + 1.
 
-Each *round* lets regressors enter one by one, the best first, and then fits them by the outcome's own link.
-Lines and the kink at each feature's mean can always enter. Before each later round the residuals suggest more:
-every bend of a feature in the fit, and each such feature's product with its best partner. If none of those
-enters, all pairs of features are tried, where that is affordable.
+In each *round* some regressors enter, the best first, and are then fitted by the outcome's own link. Lines,
+and the kink at each feature's mean, can always enter. After a round the residuals suggest *trials* for the
+next: every bend of a *known* feature, which is one in the fit, and its product with its best partners. When
+nothing more enters, all pairs of features are tried once, where that is affordable.
 
 The search is deterministic, and its settings depend on the sizes of the table alone. It notes each unit that
-entered or was chosen as a partner. Leaving out any other unit would change no step, so the full fit *is* the
-fit without that unit, and only the noted ones need a search of their own.
+enters or is chosen as a partner. Leaving out any other unit would change no step, so the full fit *is* the fit
+without that unit. For a noted unit the search is taken up again from the round before its first use.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -33,98 +34,134 @@ _MOST_ROUNDS = 16
 _MOST_REGRESSORS, _ROWS_PER_REGRESSOR = 200, 5
 _BENDS_EACH = 8  # how many unlike bends the shapes of one feature amount to
 _EXTRA_POPULATION = 200  # of each nonlinear kind. Among a few columns, any regressor would look likely.
-_LEAST_PARTNER_SCORE = 8.0
+# A pair is tried if its score is this share of its cost. Its best shape may add more than the score says.
+_PARTNER_SHARE_OF_COST = 0.6
 _MOST_MULTIPLICATIONS = 1e9  # in one search of all pairs
 _LEAST_RESIDUAL = 1e-4  # of y's; below it the rounding of float32 would pass for signal
 
 
-class OutcomeFit(NamedTuple):
-    """A regression of y."""
+class OutcomeFit:
+    """The regression of y on some regressors.
 
-    regressors: list[Regressor]
-    basis: np.ndarray  # (1 + regressors, n) orthonormal: a constant, then the span of the regressors
-    residuals: np.ndarray  # (outputs, n), as the link defines them
-    predictors: np.ndarray  # (outputs, n) the linear predictors
-    units_used: set[int]  # without any other unit, the search would have gone the same way
+    Attributes:
+        basis: (1 + regressors, n) orthonormal: a constant, and then the span of the regressors.
+        known: The features that are part of a regressor, ascending.
+        predictors: (outputs, n) the linear predictors.
+        residuals: (outputs, n), as the link defines them.
+        responses: (outputs, n) centred: y on the scale of the residuals, as least squares would see it.
+    """
 
-    @property
-    def known(self) -> np.ndarray:
-        """The features that are part of a regressor."""
-        return np.unique([j for regressor in self.regressors for j in regressor.features]).astype(int)
+    def __init__(self, features: TableFeatures, link: Link, steps: Stepwise) -> None:
+        self._features = features
+        self.regressors = list(steps.regressors)
+        self.basis = steps.basis
+        self.known = np.unique([j for regressor in self.regressors for j in regressor.features]).astype(int)
+        vectors = math.sqrt(self.basis.shape[1]) * self.basis.astype(np.float64)
+        fits = [link.fit(output, vectors) for output in range(link.outputs)]
+        self.predictors = np.array([fit.coefficients @ vectors for fit in fits])
+        self.residuals = np.array([fit.residuals for fit in fits])
+        curvatures = np.array([[fit.curvatures.mean()] for fit in fits])
+        self.responses = curvatures * self.predictors + self.residuals
+        self.responses -= self.responses.mean(1, keepdims=True)
+
+    def outside(self, vectors: np.ndarray) -> np.ndarray:
+        """The part of some (m, n) vectors that the regressors do not explain."""
+        return vectors - (vectors.astype(np.float32) @ self.basis.T) @ self.basis
+
+    @cached_property
+    def known_values(self) -> np.ndarray:
+        """(known, n) float32."""
+        return self._features.values[self.known]
+
+    @cached_property
+    def known_gram(self) -> np.ndarray:
+        """(known, known) the inner products of the known features."""
+        return (self.known_values @ self.known_values.T).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class _Round:
+    """All that a round starts from."""
+
+    number: int
+    steps: Stepwise  # never advanced itself
+    fit: OutcomeFit
+    trials: list[Regressor]
+    has_tried_all_pairs: bool
 
 
 class OutcomeSearch:
-    """Fits y once in full, and again without a unit whenever that fit has used it."""
+    """Fits y once in full, and again without a unit whenever that fit has used it.
+
+    Attributes:
+        full: The fit that may use every unit.
+        can_try_all_pairs: Whether the table is small enough to try the product of every two features.
+    """
 
     def __init__(self, features: TableFeatures, link: Link) -> None:
         self._features = features
         self._link = link
         d, n = features.values.shape
-        standing = [Regressor(RegressorKind.LINEAR, (Shape(j),)) for j in range(d)]
-        bendable = np.flatnonzero(features.bendable).tolist()
-        standing += [Regressor(RegressorKind.BEND, (Shape(j, "kink"),)) for j in bendable]
-        self._vectors = RegressorVectors(features.values, standing)
-        self._standing_units = features.units[[regressor.features[0] for regressor in standing]]
-        self._most_regressors = min(_MOST_REGRESSORS, n // _ROWS_PER_REGRESSOR)
         self.can_try_all_pairs = d * d * n * link.outputs <= _MOST_MULTIPLICATIONS
         self._bends: dict[int, list[Regressor]] = {}
         self._product_sizes: dict[int, np.ndarray] = {}
-        self.full = self._search(-1)
+
+        standing = [Regressor(RegressorKind.LINEAR, (Shape(j),)) for j in range(d)]
+        bendable = np.flatnonzero(features.bendable).tolist()
+        standing += [Regressor(RegressorKind.BEND, (Shape(j, "kink"),)) for j in bendable]
+        self._standing_units = features.units[[regressor.features[0] for regressor in standing]]
+        most_regressors = min(_MOST_REGRESSORS, n // _ROWS_PER_REGRESSOR)
+        steps = Stepwise(RegressorVectors(features.values, standing), most_regressors)
+        empty_fit = OutcomeFit(features, link, steps)
+        self._least_spreads = _LEAST_RESIDUAL * empty_fit.residuals.std(1)
+
+        self._first_uses: dict[int, _Round] = {}  # the round in which the full search first used each unit
+        self.full = self._search(_Round(0, steps, empty_fit, [], False), None)
 
     def without(self, unit: int) -> OutcomeFit:
         """The fit that the search makes if it never sees this unit."""
-        return self._search(unit) if unit in self.full.units_used else self.full
+        return self._search(self._first_uses[unit], unit) if unit in self._first_uses else self.full
 
-    def _search(self, left_out: int) -> OutcomeFit:
-        units = self._features.units
-        allowed = units != left_out
-        steps = Stepwise(self._vectors, self._standing_units != left_out, self._most_regressors)
-        fit = self._fit(steps, set())
-        least_spreads = _LEAST_RESIDUAL * fit.residuals.std(1)
-        trials: list[Regressor] = []
-        all_pairs_tried = False
-        for number in range(_MOST_ROUNDS):
-            known = fit.known
-            entered = steps.advance(fit.residuals, least_spreads, trials, lambda: self._costs(steps, known))  # noqa: B023
-            if entered:
-                fit = self._fit(steps, fit.units_used)
-            if len(steps.regressors) == self._most_regressors:
-                break
-            if entered:
-                anchors = fit.known
-                trials = [bend for j in anchors.tolist() for bend in self._bends_of(j)]
-            elif self.can_try_all_pairs and not all_pairs_tried:
-                anchors, trials, all_pairs_tried = np.setdiff1d(np.flatnonzero(allowed), fit.known), [], True
-            else:
-                break
-            pairs = self._best_partners(anchors, fit, allowed, steps)
-            fit.units_used.update(units[[j for pair in pairs for j in pair]].tolist())
-            known = set(fit.known.tolist())
-            for j, k in pairs:
-                kind = RegressorKind.PRODUCT_OF_KNOWN if {j, k} <= known else RegressorKind.PRODUCT
-                trials += products_of(j, k, kind, self._features.bendable)
-        return fit
+    def _search(self, start: _Round, left_out: int | None) -> OutcomeFit:
+        allowed = self._features.units != left_out
+        current = start
+        while True:
+            steps = current.steps.copy(allowed=self._standing_units != left_out)
+            costs = partial(self._costs, steps, len(current.fit.known))
+            has_grown = steps.advance(current.fit.residuals, self._least_spreads, current.trials, costs)
+            fit = OutcomeFit(self._features, self._link, steps) if has_grown else current.fit
 
-    def _fit(self, steps: Stepwise, units_used: set[int]) -> OutcomeFit:
-        vectors = math.sqrt(steps.basis.shape[1]) * steps.basis.astype(np.float64)
-        fits = [self._link.fit(output, vectors) for output in range(self._link.outputs)]
-        features = [j for regressor in steps.regressors for j in regressor.features]
-        return OutcomeFit(
-            regressors=list(steps.regressors),
-            basis=steps.basis,
-            residuals=np.array([fit.residuals for fit in fits]),
-            predictors=np.array([fit.coefficients @ vectors for fit in fits]),
-            units_used=units_used | set(self._features.units[features].tolist()),
-        )
+            is_last = steps.is_full or current.number + 1 == _MOST_ROUNDS
+            tries_all_pairs = not has_grown and self.can_try_all_pairs and not current.has_tried_all_pairs
+            goes_on = (has_grown or tries_all_pairs) and not is_last
+            pairs = []
+            if goes_on:
+                anchors = fit.known if has_grown else np.setdiff1d(np.flatnonzero(allowed), fit.known)
+                pairs = self._best_partners(anchors, fit, allowed, self._costs(steps, len(fit.known)))
+            if left_out is None:
+                for j in [*fit.known, *(j for pair in pairs for j in pair)]:
+                    self._first_uses.setdefault(int(self._features.units[j]), current)
+            if not goes_on:
+                return fit
 
-    def _costs(self, steps: Stepwise, known: np.ndarray) -> np.ndarray:
+            bends = [bend for j in fit.known.tolist() for bend in self._bends_of(j)] if has_grown else []
+            current = replace(
+                current,
+                number=current.number + 1,
+                steps=steps,
+                fit=fit,
+                trials=bends + self._products_of(pairs, fit),
+                has_tried_all_pairs=current.has_tried_all_pairs or tries_all_pairs,
+            )
+
+    def _costs(self, steps: Stepwise, known_count: int) -> np.ndarray:
         """(kinds,) the chi-square that one more regressor of each kind must add."""
         d = len(self._features.values)
         searched = {
             RegressorKind.LINEAR: d,
             RegressorKind.BEND: _BENDS_EACH * d + _EXTRA_POPULATION,
             RegressorKind.PRODUCT: math.comb(d, 2) + _EXTRA_POPULATION,
-            RegressorKind.PRODUCT_OF_KNOWN: math.comb(len(known), 2) + _EXTRA_POPULATION,
+            RegressorKind.PRODUCT_OF_KNOWN: math.comb(known_count, 2) + _EXTRA_POPULATION,
         }
         included = Counter(regressor.kind for regressor in steps.regressors)
         odds = [self._link.outputs * searched[kind] / (1 + included[kind]) for kind in RegressorKind]
@@ -136,31 +173,50 @@ class OutcomeSearch:
             self._bends[j] = bends_of(j, knots) if self._features.bendable[j] else []
         return self._bends[j]
 
-    def _best_partners(
-        self, anchors: np.ndarray, fit: OutcomeFit, allowed: np.ndarray, steps
-    ) -> list[tuple[int, int]]:
-        """For each anchor, the feature whose product with it scores highest, and the known one that does.
+    def _products_of(self, pairs: list[tuple[int, int]], fit: OutcomeFit) -> list[Regressor]:
+        known = set(fit.known.tolist())
+        products = []
+        for j, k in pairs:
+            kind = RegressorKind.PRODUCT_OF_KNOWN if {j, k} <= known else RegressorKind.PRODUCT
+            products += products_of(j, k, kind, self._features.bendable)
+        return products
 
-        With residuals e of variance 1, the score of features a and b is about their product's chi-square:
+    def _best_partners(
+        self, anchors: np.ndarray, fit: OutcomeFit, allowed: np.ndarray, costs: np.ndarray
+    ) -> list[tuple[int, int]]:
+        """Each of the `anchors` with its best known partner, and with its best other one, if they promise."""
+        if not len(anchors):
+            return []
+        columns = self._features.columns
+        scores = self._product_scores(anchors, fit.residuals)
+        scores[(columns[anchors, None] == columns) | ~allowed] = 0
+
+        is_known = np.isin(np.arange(len(columns)), fit.known)
+        both_known = is_known[anchors, None] & is_known
+        pair_costs = np.where(both_known, costs[RegressorKind.PRODUCT_OF_KNOWN], costs[RegressorKind.PRODUCT])
+        # Two unknown features are the best of very many pairs, so they get no benefit of the doubt.
+        pair_costs[is_known[anchors]] *= _PARTNER_SHARE_OF_COST
+        scores[scores < pair_costs] = 0
+
+        pairs = set()
+        for among in (is_known, ~is_known):
+            own_scores = scores * among
+            for i in np.flatnonzero(own_scores.any(1)):
+                anchor, partner = int(anchors[i]), int(own_scores[i].argmax())
+                pairs.add((min(anchor, partner), max(anchor, partner)))
+        return sorted(pairs)
+
+    def _product_scores(self, anchors: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """(anchors, d): about the chi-square of each product, in its best output.
+
+        For features a and b, and residuals e of variance 1, that is
 
             (sum_i a_i b_i e_i)^2 / (sum_i a_i^2 b_i^2 + 1).
         """
-        if not len(anchors):
-            return []
-        z, columns = self._features.values, self._features.columns
+        z, squares = self._features.values, self._features.squares
         if new := [j for j in anchors.tolist() if j not in self._product_sizes]:
-            self._product_sizes.update(zip(new, np.square(z[new]) @ self._features.squares.T + 1, strict=True))
-        residuals = fit.residuals.astype(np.float32)
+            self._product_sizes.update(zip(new, squares[new] @ squares.T + 1, strict=True))
+        residuals = residuals.astype(np.float32)
         standardise_(residuals.T)
         scores = np.max([np.square((z[anchors] * one) @ z.T) for one in residuals], 0)
-        scores /= np.array([self._product_sizes[j] for j in anchors.tolist()])
-        scores[(columns[anchors, None] == columns) | ~allowed] = 0
-
-        pairs = set()
-        is_known = np.isin(np.arange(len(z)), fit.known)
-        least = _LEAST_PARTNER_SCORE if is_known[anchors[0]] else 0.8 * self._costs(steps, fit.known)[2]
-        for among in (is_known, ~is_known):
-            partners = (scores * among).argmax(1)
-            for i in np.flatnonzero((scores * among).max(1) > least * (1 if among is is_known or least > 8 else 1.5)):
-                pairs.add(tuple(sorted((int(anchors[i]), int(partners[i])))))
-        return sorted(pairs)
+        return scores / np.array([self._product_sizes[j] for j in anchors.tolist()])

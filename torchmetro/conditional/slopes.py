@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .features import TableFeatures
 from .links import Link
 from .search import OutcomeFit
 
@@ -13,7 +12,7 @@ _CONFIDENCE = 1.5  # how fast the share follows the z-score
 _LEAST_SHARE = 0.03
 
 
-def positive_shares(features: TableFeatures, fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
+def positive_shares(fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
     """(functions, outputs): how much of a two-sided test's level to spend on a positive slope.
 
     If a unit has an effect, the columns that are correlated with it take some of that up when it is left out.
@@ -23,11 +22,11 @@ def positive_shares(features: TableFeatures, fit: OutcomeFit, means: np.ndarray)
     """
     n = means.shape[1]
     means = means - means.mean(1, keepdims=True)
-    known = features.values[fit.known]
+    known = fit.known_values
     overlaps = (known @ means.T.astype(np.float32)).astype(np.float64)
     penalty = n / _PRIOR_CHI_SQUARE
     inverse = np.linalg.inv(fit.known_gram + penalty * np.eye(len(known)))
-    coefficients = inverse @ fit.known_products  # (known, outputs)
+    coefficients = inverse @ (known @ fit.responses.T.astype(np.float32))  # (known, outputs)
 
     sums = means @ fit.responses.T - overlaps.T @ coefficients
     sizes = np.square(means).sum(1) - (overlaps * (inverse @ overlaps)).sum(0)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..data.standardising import standardise_
-from ..statistics.mlr.regressors import Regressor
+from ..statistics.mlr.regressors import Regressor, Shape
 
 _LEAST_NEW_SHARE = 1e-4  # of a vector's sum of squares; what is left of it below that is rounding
 _LEAST_SPREAD = 1e-3  # a regressor that varies less, where its features vary by 1, is set to zero
-import os
-_LEAST_FALL_SHARE = float(os.environ.get("FS",.3))
+# A round ends when no regressor adds this share of what its best did. Small ones would otherwise crowd in, in
+# the place of a large product that the next round will suggest.
+_LEAST_FALL_SHARE = 0.3
 _MOST_KEPT_ENTRIES = 2**25
 
 
@@ -29,8 +31,8 @@ class RegressorVectors:
         self.standing = list(standing)
         self.standing_kinds = np.array([regressor.kind for regressor in standing])
         self.standing_vectors = self._computed(standing)
-        self._kept: dict[tuple, np.ndarray] = {}
-        self._overlaps: dict[tuple, np.ndarray] = {}
+        self._kept: dict[tuple[Shape, ...], np.ndarray] = {}
+        self._overlaps: dict[tuple[Shape, ...], np.ndarray] = {}
 
     def of(self, regressors: Sequence[Regressor]) -> np.ndarray:
         """(regressors, n) float32."""
@@ -70,23 +72,29 @@ class Stepwise:
 
     Attributes:
         regressors: Those that have entered, in order.
+        basis: (1 + regressors, n) float32. Its first vector is constant.
     """
 
-    def __init__(self, vectors: RegressorVectors, allowed: np.ndarray, most_regressors: int) -> None:
-        """`allowed` is the mask of the standing regressors that may enter."""
+    def __init__(self, vectors: RegressorVectors, most_regressors: int) -> None:
         self._vectors = vectors
+        self._most_regressors = most_regressors
         standing_count, n = vectors.standing_vectors.shape
         self.regressors: list[Regressor] = []
-        self._basis = np.empty((1 + most_regressors, n), np.float32)
-        self._basis[0] = n**-0.5
+        self.basis = np.full((1, n), n**-0.5, np.float32)
         # The inner products of the basis with the standing vectors, and the squared part of each outside it.
-        self._overlaps = np.zeros((1 + most_regressors, standing_count), np.float32)
-        self._outside = allowed.astype(np.float64)
+        self._overlaps = np.zeros((1, standing_count), np.float32)
+        self._outside = np.ones(standing_count)
 
     @property
-    def basis(self) -> np.ndarray:
-        """(1 + regressors, n). Its first vector is constant."""
-        return self._basis[: 1 + len(self.regressors)]
+    def is_full(self) -> bool:
+        return len(self.regressors) >= self._most_regressors
+
+    def copy(self, allowed: np.ndarray) -> Stepwise:
+        """One to advance in the place of this. Only the `allowed` standing regressors may enter it."""
+        other = copy.copy(self)
+        other.regressors = list(self.regressors)
+        other._outside = np.where(allowed, self._outside, 0)
+        return other
 
     def advance(
         self,
@@ -94,63 +102,64 @@ class Stepwise:
         least_spreads: np.ndarray,
         trials: Sequence[Regressor],
         costs: Callable[[], np.ndarray],
-    ) -> int:
-        """Add standing regressors or `trials` for as long as one pays its cost. Returns how many entered.
+    ) -> bool:
+        """Add standing regressors or `trials` for as long as one pays its cost. Returns whether any did.
 
         Args:
             residuals: (outputs, n). A regressor is judged by the output in which it adds most.
             least_spreads: (outputs,) residuals count as having at least this standard deviation.
             costs: Gives the present (kinds,) chi-squares that a regressor must add.
         """
-        standing = self._vectors
+        vectors = self._vectors
         n = residuals.shape[1]
         residuals = residuals.astype(np.float32)
         residuals -= residuals @ self.basis.T @ self.basis
         squares = np.square(residuals).sum(1, dtype=np.float64)
 
-        trial_vectors = standing.of(trials)
-        candidates = [*standing.standing, *trials]
-        kinds = np.r_[standing.standing_kinds, np.array([trial.kind for trial in trials], int)]
-        products = np.r_[standing.standing_vectors @ residuals.T, trial_vectors @ residuals.T].astype(float)
+        # The candidates are the standing regressors, and then the trials.
+        trial_vectors = vectors.of(trials)
+        kinds = np.r_[vectors.standing_kinds, np.array([trial.kind for trial in trials], int)]
+        products = np.r_[vectors.standing_vectors @ residuals.T, trial_vectors @ residuals.T].astype(float)
         outside = np.r_[self._outside, 1 - np.square(trial_vectors @ self.basis.T).sum(1)]
 
-        count_before = len(self.regressors)
         least_fall = 0.0
-        while len(self.basis) < len(self._basis):
+        count_before = len(self.regressors)
+        while not self.is_full:
             variances = np.maximum(squares / (n - len(self.basis)), least_spreads**2 + 1e-30)
             chi_squares = (np.square(products) / variances).max(1) / np.maximum(outside, _LEAST_NEW_SHARE)
-            gains = np.where(outside > _LEAST_NEW_SHARE, chi_squares - costs()[kinds], 0)
+            falls = chi_squares * variances.mean()
+            can_enter = (outside > _LEAST_NEW_SHARE) & (falls >= least_fall)
+            gains = np.where(can_enter, chi_squares - costs()[kinds], 0)
             best = int(gains.argmax())
             if gains[best] <= 0:
                 break
-            fall = chi_squares[best] * variances.mean()
-            if fall < least_fall:
-                break
-            least_fall = max(least_fall, _LEAST_FALL_SHARE * fall)
-            trial = best - len(standing.standing)
-            vector = standing.standing_vectors[best] if trial < 0 else trial_vectors[trial]
-            self._add(candidates[best], vector)
+            least_fall = max(least_fall, _LEAST_FALL_SHARE * falls[best])
+            if best < len(vectors.standing):
+                self._add(vectors.standing[best], vectors.standing_vectors[best])
+            else:
+                trial = best - len(vectors.standing)
+                self._add(trials[trial], trial_vectors[trial])
 
             direction = self.basis[-1]
-            overlaps = np.r_[self._overlaps[len(self.regressors)], trial_vectors @ direction]
+            overlaps = np.concatenate([self._overlaps[-1], trial_vectors @ direction])
             loadings = residuals @ direction
             products -= np.outer(overlaps, loadings)
             squares -= np.square(loadings, dtype=np.float64)
             outside -= np.square(overlaps)
             outside[best] = 0
         self._outside = outside[: len(self._outside)]
-        return len(self.regressors) - count_before
+        return len(self.regressors) > count_before
 
     def _add(self, regressor: Regressor, vector: np.ndarray) -> None:
-        basis, place = self.basis, len(self.basis)
-        along = basis @ vector
-        direction = vector - along @ basis
+        """The arrays are replaced and never written to, since copies share them."""
+        along = self.basis @ vector
+        direction = vector - along @ self.basis
         # One pass leaves float32 vectors that are not quite orthogonal, if most of the vector was taken off.
-        remainder = basis @ direction
-        direction -= remainder @ basis
+        remainder = self.basis @ direction
+        direction -= remainder @ self.basis
         along += remainder
         length = np.linalg.norm(direction)
-        self._basis[place] = direction / length
-        overlaps = self._vectors.overlaps(regressor, vector)
-        self._overlaps[place] = (overlaps - along @ self._overlaps[:place]) / length
+        overlaps = self._vectors.overlaps(regressor, vector) - along @ self._overlaps
+        self.basis = np.concatenate([self.basis, direction[None] / length])
+        self._overlaps = np.concatenate([self._overlaps, overlaps[None] / length])
         self.regressors.append(regressor)

@@ -44,6 +44,8 @@ class ConditionalTests(Findings):
         effects: The size of each one's effect, as `effect_meaning` says. It is NaN for a fixed column.
         intervals: A 95% interval for each effect, as a row of two numbers. It is not adjusted for selection.
         effect_meaning: What an effect is: a rise in loss, or a slope.
+        effect_subjects: For each slope that could be of several members, labels or classes, the one that it
+            is of: that with the strongest evidence. Other entries are empty.
         columns: The labels of all the columns.
         groups: The group label of each column, or None.
         fixed: The positions of the fixed columns.
@@ -84,6 +86,7 @@ class ConditionalTests(Findings):
     procedure: Multiplicity
     seed: int
     sampler: Metro | Model
+    effect_subjects: tuple[str, ...] = ()
     has_predictor: bool = False
     task: Task | None = None
     statistic: str = ""
@@ -110,7 +113,7 @@ class ConditionalTests(Findings):
     def to_frame(self) -> pd.DataFrame:
         """One row for each column of X, in their order. A group's columns share its test, unless fixed.
 
-        `effect_low` and `effect_high` are the ends of the interval. `fixed`, `corrected`, `misfitted` and
+        `effect_low` and `effect_high` are the ends of the interval, and `effect_of` has any `effect_subjects`. `fixed`, `corrected`, `misfitted` and
         `untestable` appear if they are true of any column. If a row of X has two or more axes, `coordinates`
         gives each column's index into it.
         """
@@ -123,6 +126,7 @@ class ConditionalTests(Findings):
             "effect": np.where(is_fixed, np.nan, self.effects[units]),
             "effect_low": np.where(is_fixed, np.nan, low[units]),
             "effect_high": np.where(is_fixed, np.nan, high[units]),
+            "effect_of": [self.effect_subjects[unit] for unit in units] if any(self.effect_subjects) else None,
         }
         return self._column_frame(evidence, self._flags())
 
@@ -191,6 +195,8 @@ class ConditionalTests(Findings):
             "effect": ["-" if np.isnan(effect) else f"{effect:.3g}" for effect in self.effects[shown]],
             "95% interval": [_interval(low, high) for low, high in self.intervals[shown]],
         }
+        if any(self.effect_subjects):
+            evidence["effect of"] = short_labels([self.effect_subjects[unit] for unit in shown], _LONGEST_LEADER)
         notes = [self._note(members) for members in self._members(shown)]
         if any(notes):
             evidence["note"] = notes
