@@ -1,39 +1,220 @@
-"""Scoring candidates by a trained predictor."""
+"""Scoring candidates by a trained predictor.
+
+Let f_k be the predictor's reading of a row with candidate k in place, and c the mean of these readings under
+the candidates' weights. The score of candidate k is
+
+    residual(y, c) . (f_k - c),
+
+which is the fall in loss to first order about c. The plain loss would add a term in (f_k - c)^2. That term has
+no y in it, so it is noise under the right law of X, and a false discovery under one that is too vague. The
+score above has a mean near zero if either the law or the predictor is right. Neither c nor the residual can
+tell which candidate is the observed one, so the test is exact under the right law, whatever the predictor.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..data.tables import Table
+from ..runtime.noise import derive_seed
 from ..sampler.conditional import UnitCandidates
+from ..statistics.outcome import check_task
 from ..typing import Task
+from .calling import Predictor
 from .contract import UnitTest
+from .default_head import check_plain_output, default_head
+from .heads import Head, as_array
+from .own_loss import OwnLoss, is_log_loss_metric
+from .seen_rows import SeenRows
+from .tails import upper_tail
+from .thinning import Kept, thinned
+
+_ROWS_TO_REPEAT = 24
+# In units of the last place: how far sums may round apart between batches. Half precision adds in float32.
+_ROUNDINGS = 16
+_HALF_ROUNDINGS = 2
+# A predictor is random, or depends on its batch, if a repeat moves its readings by this share of their size.
+_UNSTEADY = 1e-3
 
 
 class PredictorScorer:
     """Scores each candidate by how well the predictor then does on its row.
 
+    Making one checks the predictor and the loss, by a pass over the observed rows.
+
     Args:
         table: The complete rows that have an outcome, in the model's codes.
         y: Their outcomes, as the user gave them.
+        budget: The bytes that a batch may take, with its activations.
     """
 
     candidate_count = 6
-    effect_meaning = "the rise in loss"
 
     def __init__(
         self, predictor: Any, loss: Any, table: Table, y: Any, task: Task | None, budget: int, seed: int
     ) -> None:
-        self.task = task
+        task = check_task(task)
+        if is_log_loss_metric(loss):
+            loss, task = None, task or "classification"
+        self._table = table
+        self._seed = seed
+        self._rows = np.arange(len(table.values))
+        self._predictor = Predictor(predictor, table)
+        self._loss_factor = 1.0  # of the user's loss to the head's
+        with self._predictor.evaluating(derive_seed(seed, "observed rows")):
+            first = self._predictor.first_output(self._some_rows(3))
+            self._epsilon = _epsilon(first, self._predictor.float_dtype)
+            if loss is None:
+                self._use_default_loss(first, y, task, budget)
+            else:
+                self._use_own_loss(loss, first, y, task, budget)
+            self._observed_losses = self._head.losses(self._observed, self._rows)
+            self._check_finite(self._observed, self._observed_losses, self._rows, "")
+            self._measure_rounding()
+        self.task = self._head.task
+        self.effect_meaning = f"the rise in {self._loss_name}"
+        self._seen = SeenRows(table, self._head, self._observed, derive_seed(seed, "seen rows"))
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:
-        raise NotImplementedError
+        seed = derive_seed(self._seed, "unit", *columns.tolist())
+        kept = thinned(candidates, self.candidate_count, np.random.default_rng(seed))
+        readings = self._readings(columns, kept, seed)
+        losses = self._head.losses(readings, kept.rows)
+        where = f" with another value in {self._table.column(int(columns[0]))}"
+        self._check_finite(readings, losses, kept.rows, where)
+
+        is_moved = self._moved_rows(kept, readings)
+        if not is_moved.any():
+            return UnitTest(1.0, 0.0, 0.0)
+        changes = losses - losses[kept.is_observed][kept.rows]
+        rises = self._loss_factor * kept.sums(kept.redraw_weights * changes) * is_moved
+
+        directions = self._head.directions(readings)
+        centres = kept.sums(kept.weights[:, None] * directions)
+        deviations = (directions - centres[kept.rows]) * is_moved[kept.rows, None]
+        scores = (self._head.residuals(centres)[kept.rows] * deviations).sum(1)
+        p_value = upper_tail(*kept.padded(scores))
+        if HOOK:
+            HOOK(self, columns, kept, readings, losses, centres, deviations, scores)
+        self._seen.note(kept, readings)
+        return UnitTest(p_value, float(rises.mean()), float(rises.std(ddof=1) / len(rises) ** 0.5))
 
     def describe(self) -> str:
-        raise NotImplementedError
+        return f"{self._loss_name} of the predictor {self._predictor.name}"
 
     def doubts(self, tests: Sequence[UnitTest]) -> list[str]:
-        raise NotImplementedError
+        return self._seen.doubts(np.array([test.p_value for test in tests]))
+
+    def _use_default_loss(self, first: Any, y: Any, task: Task | None, budget: int) -> None:
+        check_plain_output(first)
+        as_array(first, 3)
+        self._predictor.fit_batches(budget, _copied)
+        outputs = self._predictor.readings(_copied, self._rows)
+        if outputs.dtype.kind == "f":  # a logit of minus infinity is in order
+            is_faulty = np.isnan(outputs) | np.isposinf(outputs)
+            self._check_finite(np.where(is_faulty, np.nan, 0).reshape(len(outputs), -1), 0, self._rows, "")
+        self._head: Head = default_head(self._predictor, outputs, y, task)
+        self._loss_name = self._head.name
+        self._observed = self._head.read(outputs, self._rows)
+
+    def _use_own_loss(self, loss: Any, first: Any, y: Any, task: Task | None, budget: int) -> None:
+        """If the loss proves to be a multiple of the default one, the default's better scores serve it."""
+        is_plain = isinstance(first, Tensor | np.ndarray) and first.shape[:1] == (3,)
+        own = OwnLoss(loss, self._predictor, y, task, first, self._some_rows(3))
+        self._predictor.readings(own.refuse_broadcasting, self._some_rows(2))
+        self._predictor.fit_batches(budget, own.read)
+        outputs = []
+
+        def read(output: Any, rows: np.ndarray) -> np.ndarray:
+            copy = _copied(output, rows) if is_plain else None  # first, since the loss may write into it
+            losses = own.read(output, rows)
+            outputs.append(copy if copy is None else copy[: len(set(rows))])
+            return losses
+
+        self._head = own
+        self._loss_name = own.name
+        self._observed = self._predictor.readings(read, self._rows)
+        if not is_plain or not np.isfinite(self._observed).all():
+            return
+        with suppress(ValueError, TypeError):
+            head = default_head(self._predictor, np.concatenate(outputs), y, task)
+            readings = head.read(np.concatenate(outputs), self._rows)
+            factor = _common_factor(self._observed[:, 0], head.losses(readings, self._rows), self._epsilon)
+            if factor:
+                self._head, self._observed, self._loss_factor = head, readings, factor
+
+    def _measure_rounding(self) -> None:
+        """Evaluate a few rows again, in a batch of their own, to learn which differences mean nothing."""
+        rows = self._rows[::-1][:_ROWS_TO_REPEAT].copy()
+        repeated = self._predictor.readings(self._head.read, rows)
+        wobble = abs(repeated - self._observed[rows]).max()
+        size = np.sqrt((self._observed**2).mean())
+        roundings = _HALF_ROUNDINGS if self._epsilon > 1e-4 else _ROUNDINGS
+        self._tolerance = roundings * self._epsilon * size
+        self._is_steady = wobble <= max(_UNSTEADY * self._observed.std(0).max(), 4 * self._tolerance)
+        if self._is_steady:
+            self._tolerance = max(self._tolerance, 4 * wobble)
+
+    def _readings(self, columns: np.ndarray, kept: Kept, seed: int) -> np.ndarray:
+        """(E, k), for the kept candidates.
+
+        An unsteady predictor evaluates the observed ones afresh. They then share their batches with the
+        others, and chance treats them all alike.
+        """
+        readings = self._observed[kept.rows]
+        is_new = ~kept.is_observed if self._is_steady else kept.weights < 1
+        if is_new.any():
+            with self._predictor.evaluating(seed):
+                rows, values = kept.rows[is_new], kept.values[is_new]
+                readings[is_new] = self._predictor.readings(self._head.read, rows, columns, values)
+        return readings
+
+    def _moved_rows(self, kept: Kept, readings: np.ndarray) -> np.ndarray:
+        """(n,) whether a row's readings differ by more than rounding."""
+        highest = np.maximum.reduceat(readings, kept.starts())
+        lowest = np.minimum.reduceat(readings, kept.starts())
+        return (highest - lowest).max(1) > self._tolerance
+
+    def _check_finite(self, readings: np.ndarray, losses: Any, rows: np.ndarray, where: str) -> None:
+        for row in rows[~(np.isfinite(readings).all(1) & np.isfinite(losses))][:1]:
+            raise ValueError(
+                f"The predictor's output or its loss is NaN or infinite in row {row}{where}. Make both "
+                "finite for every value that the columns can take, for instance by clamping."
+            )
+
+    def _some_rows(self, count: int) -> np.ndarray:
+        return np.arange(count) % len(self._rows)
+
+
+HOOK = None
+
+
+def _copied(output: Any, rows: np.ndarray) -> np.ndarray:
+    return as_array(output, len(rows)).copy()
+
+
+def _epsilon(output: Any, module_dtype: torch.dtype | None) -> float:
+    """The relative size of a rounding error. Unless it is seen to be otherwise, that of float32."""
+    dtype = getattr(output, "dtype", None)
+    if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
+        epsilon = torch.finfo(dtype).eps
+    elif isinstance(dtype, np.dtype) and dtype.kind == "f":
+        epsilon = float(np.finfo(dtype).eps)
+    else:
+        epsilon = torch.finfo(module_dtype or torch.float32).eps
+    return max(epsilon, torch.finfo(module_dtype or torch.float64).eps, 1e-12)
+
+
+def _common_factor(own: np.ndarray, default: np.ndarray, epsilon: float) -> float | None:
+    """The positive number by which the default losses give the user's in every row, if there is one."""
+    if len(np.unique(default)) < 10:  # unlike losses can agree on a few values
+        return None
+    factor = float(own @ default / (default @ default))
+    tolerance = max(1e-4, 4 * epsilon) * (abs(own) + own.mean())
+    return factor if factor > 0 and (abs(own - factor * default) <= tolerance).all() else None
