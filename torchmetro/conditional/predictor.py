@@ -9,6 +9,9 @@ which is the fall in loss to first order about c. The plain loss would add a ter
 no y in it, so it is noise under the right law of X, and a false discovery under one that is too vague. The
 score above has a mean near zero if either the law or the predictor is right. Neither c nor the residual can
 tell which candidate is the observed one, so the test is exact under the right law, whatever the predictor.
+
+A predictor is seldom right, so its residual is recalibrated, and rid of what the other columns explain
+linearly. A loss of the user's own has no known residual, and the score is then the plain loss.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from ..sampler.conditional import UnitCandidates
 from ..statistics.outcome import check_task
 from ..typing import Task
 from .calling import Predictor
+from .column_ridge import ColumnRidge, standard_columns
 from .contract import UnitTest
 from .default_head import check_plain_output, default_head
 from .heads import Head, as_array
@@ -35,6 +39,7 @@ from .seen_rows import SeenRows
 from .tails import upper_tail
 from .thinning import Kept, thinned
 
+_RIDGE_PER_ROW = 0.05
 _ROWS_TO_REPEAT = 24
 # In units of the last place: how far sums may round apart between batches. Half precision adds in float32.
 _ROUNDINGS = 16
@@ -79,7 +84,9 @@ class PredictorScorer:
             self._measure_rounding()
         self.task = self._head.task
         self.effect_meaning = f"the rise in {self._loss_name}"
-        self._seen = SeenRows(table, self._head, self._observed, derive_seed(seed, "seen rows"))
+        self._seen = SeenRows(predictor, table, y, self._head, self._observed, derive_seed(seed, "seen"))
+        z = None if isinstance(self._head, OwnLoss) else standard_columns(table)
+        self._ridge = None if z is None else ColumnRidge(z, _RIDGE_PER_ROW * len(z) + z.shape[1])
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:
         seed = derive_seed(self._seed, "unit", *columns.tolist())
@@ -88,21 +95,15 @@ class PredictorScorer:
         losses = self._head.losses(readings, kept.rows)
         where = f" with another value in {self._table.column(int(columns[0]))}"
         self._check_finite(readings, losses, kept.rows, where)
+        self._seen.note(columns, kept, readings)
 
         is_moved = self._moved_rows(kept, readings)
         if not is_moved.any():
             return UnitTest(1.0, 0.0, 0.0)
         changes = losses - losses[kept.is_observed][kept.rows]
         rises = self._loss_factor * kept.sums(kept.redraw_weights * changes) * is_moved
-
-        directions = self._head.directions(readings)
-        centres = kept.sums(kept.weights[:, None] * directions)
-        deviations = (directions - centres[kept.rows]) * is_moved[kept.rows, None]
-        scores = (self._head.residuals(centres)[kept.rows] * deviations).sum(1)
+        scores = self._scores(columns, kept, readings) * is_moved[kept.rows]
         p_value = upper_tail(*kept.padded(scores))
-        if HOOK:
-            HOOK(self, columns, kept, readings, losses, centres, deviations, scores)
-        self._seen.note(kept, readings)
         return UnitTest(p_value, float(rises.mean()), float(rises.std(ddof=1) / len(rises) ** 0.5))
 
     def describe(self) -> str:
@@ -175,6 +176,14 @@ class PredictorScorer:
                 readings[is_new] = self._predictor.readings(self._head.read, rows, columns, values)
         return readings
 
+    def _scores(self, columns: np.ndarray, kept: Kept, readings: np.ndarray) -> np.ndarray:
+        directions = self._head.directions(readings)
+        centres = kept.sums(kept.weights[:, None] * directions)
+        residuals = self._head.residuals(centres)
+        if self._ridge is not None:
+            residuals = self._ridge.residuals(residuals, left_out=columns)
+        return (residuals[kept.rows] * (directions - centres[kept.rows])).sum(1)
+
     def _moved_rows(self, kept: Kept, readings: np.ndarray) -> np.ndarray:
         """(n,) whether a row's readings differ by more than rounding."""
         highest = np.maximum.reduceat(readings, kept.starts())
@@ -190,9 +199,6 @@ class PredictorScorer:
 
     def _some_rows(self, count: int) -> np.ndarray:
         return np.arange(count) % len(self._rows)
-
-
-HOOK = None
 
 
 def _copied(output: Any, rows: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..runtime.checks import fraction, whole_number
 from ..runtime.devices import on_host
 from ..runtime.noise import derive_seed, resolve_seed
 from ..statistics.adapters import as_statistic
+from ..statistics.frozen import frozen_network_warnings
 from ..statistics.outcome import check_task
 from ..statistics.versions import read_versions
 from ..typing import (
@@ -150,6 +151,10 @@ def select(
     else:
         e_values, chosen = derandomise(statistics, fdr, copies)
     selected = np.setdiff1d(np.flatnonzero(chosen[units]), untested)
+
+    for doubt in frozen_network_warnings(scorer, original, others, data.y, groups, stream, task, chosen):
+        warnings.warn(doubt, stacklevel=3)
+        doubts.append(doubt)
 
     pair = read_versions(original, others[:1])
     untestable = np.setdiff1d(untestable_columns(pair, units), np.r_[untested, selected])

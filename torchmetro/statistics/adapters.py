@@ -17,6 +17,11 @@ from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLik
 from .mlr import MLRStatistic
 from .statistic import Design, Statistic, difference
 
+TRAINED_ON_THESE_ROWS = (
+    "{what} looks as if it was trained on these rows: {sign}. If so, it has fitted their noise, and many "
+    "discoveries are false. Train it on other rows than those that you test."
+)
+
 
 class FunctionStatistic(Statistic):
     """Any function as a statistic, called as `statistic(X, Xk, y)`. `select` wraps a function itself.
