@@ -46,6 +46,11 @@ _ROUNDINGS = 16
 _HALF_ROUNDINGS = 2
 # A predictor is random, or depends on its batch, if a repeat moves its readings by this share of their size.
 _UNSTEADY = 1e-3
+# The mean square of the units' misfits is 1 under the right law. No one unit may raise it by much.
+_MISFIT = 1.5
+_LARGEST_SQUARE = 16.0
+_FALSE_ALARM = 1e-3
+DEBUG = None
 
 
 class PredictorScorer:
@@ -71,6 +76,7 @@ class PredictorScorer:
         self._seed = seed
         self._rows = np.arange(len(table.values))
         self._predictor = Predictor(predictor, table)
+        self._misfits: list[float] = []
         self._loss_factor = 1.0  # of the user's loss to the head's
         with self._predictor.evaluating(derive_seed(seed, "observed rows")):
             first = self._predictor.first_output(self._some_rows(3))
@@ -110,7 +116,21 @@ class PredictorScorer:
         return f"{self._loss_name} of the predictor {self._predictor.name}"
 
     def doubts(self, tests: Sequence[UnitTest]) -> list[str]:
-        return self._seen.doubts(np.array([test.p_value for test in tests]))
+        from scipy.special import chdtrc
+
+        if seen := self._seen.doubts(np.array([test.p_value for test in tests])):
+            return seen  # such a predictor upsets the next check too
+        # A loss depends on y, so its misfits are signals.
+        if isinstance(self._head, OwnLoss) or not self._misfits:
+            return []
+        squares = np.minimum(np.square(self._misfits), _LARGEST_SQUARE)
+        if DEBUG is not None: DEBUG.append(squares.mean())
+        if squares.mean() < _MISFIT or chdtrc(len(squares), squares.sum()) > _FALSE_ALARM:
+            return []
+        return [
+            "The model of X fits these rows badly in the directions that the predictor uses, so p-values may "
+            "be too small. Fit it to more rows or with a wider graph, or test correlated columns as `groups`."
+        ]
 
     def _use_default_loss(self, first: Any, y: Any, task: Task | None, budget: int) -> None:
         check_plain_output(first)
@@ -182,7 +202,9 @@ class PredictorScorer:
         residuals = self._head.residuals(centres)
         if self._ridge is not None:
             residuals = self._ridge.residuals(residuals, left_out=columns)
-        return (residuals[kept.rows] * (directions - centres[kept.rows])).sum(1)
+        deviations = directions - centres[kept.rows]
+        self._misfits.append(_misfit(kept, centres, deviations))
+        return (residuals[kept.rows] * deviations).sum(1)
 
     def _moved_rows(self, kept: Kept, readings: np.ndarray) -> np.ndarray:
         """(n,) whether a row's readings differ by more than rounding."""
@@ -199,6 +221,17 @@ class PredictorScorer:
 
     def _some_rows(self, count: int) -> np.ndarray:
         return np.arange(count) % len(self._rows)
+
+
+def _misfit(kept: Kept, centres: np.ndarray, deviations: np.ndarray) -> float:
+    """The z-score of a test in which the predictor's own output stands in for y's residual.
+
+    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns' signal
+    into this unit moves it, as it moves the test itself.
+    """
+    scores = ((centres - centres.mean(0))[kept.rows] * deviations).sum(1)
+    variance = kept.weights @ scores**2
+    return float(scores[kept.is_observed].sum() / variance**0.5) if variance > 0 else 0.0
 
 
 def _copied(output: Any, rows: np.ndarray) -> np.ndarray:

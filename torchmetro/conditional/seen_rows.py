@@ -28,10 +28,14 @@ from .column_ridge import ColumnRidge, standard, standard_columns
 from .heads import Head
 from .thinning import Kept
 
-# Levels of the p-value of sign 2, and of the z-score and height of sign 3: as proof, and as a hint.
-_ORTHOGONAL, _ORTHOGONAL_HINT = 1e-3, 0.2
-_PEAK_Z, _PEAK_Z_HINT = 5.0, 2.5
-_PEAK_HEIGHT, _PEAK_HEIGHT_HINT = 0.8, 0.15
+# P-values of sign 2, then z-scores and heights of sign 3. `scripts/study predictors` counts their errors.
+_ORTHOGONAL = 1e-3
+_FAINTLY_ORTHOGONAL = 0.2
+_CLEAR_Z = 5.0
+_FAINT_Z = 2.5
+_VERY_HIGH = 1.5
+_LOW = 0.15
+_UNCONFIRMED = "it seems to need most columns, and a fresh fit finds no trace of many of those"
 _NEEDED = 0.05  # the p-value below which a unit seems needed, or is confirmed
 
 _MOST_FEATURES = 256
@@ -81,26 +85,31 @@ class SeenRows:
         values = self._some_columns()
         if values.shape == self._table.shape and _stores_rows(self._predictor, values):
             return "it has stored them, or their means"
+        needed_share = is_needed.mean()
         targets = self._head.targets
         if targets is None:
             # Losses alone give no hints, so more is asked of the one sign that is left.
-            is_suspect = is_needed.sum() >= 5 and is_needed.mean() >= 3 / 4
-        else:
-            residuals = (targets - self._predictions)[:, -_MOST_OUTCOMES:]
-            if targets.shape[1] == 2 and np.allclose(residuals.sum(1), 0):  # two classes tell the same
-                residuals = residuals[:, 1:]
-            orthogonality = _orthogonality(residuals, values, self._rng)
-            if DEBUG is not None:
-                DEBUG[:] = [orthogonality, self._falls.sum() / self._moves.sum(), self._falls.mean() / self._falls.std() * len(self._falls) ** .5, is_needed.mean(), self._confirmed_share(is_needed)]
-            if orthogonality < _ORTHOGONAL:
-                return "its errors follow the columns less than chance allows"
-            if is_needed.mean() >= 1 / 2 and self._has_peaks(_PEAK_Z, _PEAK_HEIGHT):
-                return "its outputs are more extreme at these very rows than at rows like them"
-            has_hint = orthogonality < _ORTHOGONAL_HINT or self._has_peaks(_PEAK_Z_HINT, _PEAK_HEIGHT_HINT)
-            is_suspect = (has_hint or self._recalls) and is_needed.sum() >= 3 and is_needed.mean() >= 1 / 2
-        if is_suspect and self._confirmed_share(is_needed) < 1 / 2:
-            return "it seems to need most columns, and a fresh fit finds no trace of most of those"
-        return None
+            is_suspect = is_needed.sum() >= 5 and needed_share >= 3 / 4
+            return _UNCONFIRMED if is_suspect and self._confirmed_share(is_needed) < 1 / 2 else None
+
+        residuals = (targets - self._predictions)[:, -_MOST_OUTCOMES:]
+        if targets.shape[1] == 2 and np.allclose(residuals.sum(1), 0):  # two classes tell the same
+            residuals = residuals[:, 1:]
+        orthogonality = _orthogonality(residuals, values, self._rng)
+        if DEBUG is not None: DEBUG[:] = [orthogonality, self._falls.sum() / self._moves.sum(), self._falls.mean() / self._falls.std() * len(self._falls) ** .5, is_needed.mean(), self._confirmed_share(is_needed)]
+        if orthogonality < _ORTHOGONAL:
+            return "its errors follow the columns less than chance allows"
+        # Redraws from a misfitted law blur an honest classifier too, so these peaks must be very high.
+        if needed_share >= 1 / 3 and self._has_peaks(_CLEAR_Z, _VERY_HIGH):
+            return "its outputs are more extreme at these very rows than at rows like them"
+
+        if is_needed.sum() < 3 or needed_share < 1 / 2:
+            return None
+        has_clear_hint = self._recalls or self._has_peaks(_CLEAR_Z, _LOW)
+        if not (has_clear_hint or orthogonality < _FAINTLY_ORTHOGONAL or self._has_peaks(_FAINT_Z, _LOW)):
+            return None
+        enough = 2 / 3 if has_clear_hint and is_needed.all() else 1 / 2
+        return _UNCONFIRMED if self._confirmed_share(is_needed) < enough else None
 
     def _has_peaks(self, z: float, height: float) -> bool:
         """A row that falls straight towards the mean falls by at least its squared move: a height of 1."""
@@ -207,7 +216,11 @@ def _small_projections(residual: np.ndarray, feature_sets: list[np.ndarray]) -> 
         basis = products @ (axes[:, is_kept] / np.sqrt(variances[is_kept]))
         # With very few features, discrete rows can cancel exactly by chance.
         if basis.shape[1] >= 3:
-            p_values.append(float(chdtr(basis.shape[1], (basis.sum(0) ** 2).sum())))
+            # What the earlier sets explain of the ones is not there to be explained again.
+            left = 1 - earlier @ earlier.sum(0)
+            expected = (basis**2).sum(1) @ left**2
+            statistic = basis.shape[1] * (basis.sum(0) ** 2).sum() / max(expected, 1e-300)
+            p_values.append(float(chdtr(basis.shape[1], statistic)) if expected > 1 else 1.0)
         earlier = np.c_[earlier, basis]
     return p_values
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,33 +56,45 @@ def thinned(candidates: UnitCandidates, most: int, rng: np.random.Generator) -> 
     observed = candidates.observed.numpy()
 
     lists_all_states = bool((values == values[:, :1]).all())
-    redraw_factors = np.ones(n)
-    if not lists_all_states:
-        if values.shape[2] > 1:
-            # A group's other candidates are independent draws, so they alone stand for its law. Those of one
-            # column are spread evenly over the law, and the observed one covers its own part of that.
-            redraw_factors /= np.maximum(1 - weights[observed, every_row], 1 / count)
+    if lists_all_states:
+        captured = 1.0
+    else:
+        # A group's candidates are independent draws, of which the observed one is no redraw.
+        captured = 1 - 1 / count if values.shape[2] > 1 else _captured_by_lattice(count)
         values, weights, observed = _without_repeats(values, weights, observed)
 
     chances = (weights > 0).astype(np.float64)
+    ratios = weights
     if lists_all_states or count > 2 * most:
         for rate in _RATES:
             chances = np.minimum(1, rate * weights)
             if chances.sum() <= most * n:
                 break
+        # An observed value of weight zero has the ratio of any other unlikely one.
+        ratios = np.maximum(weights, 1 / rate)
     keep = rng.random(weights.shape) < chances
     keep[observed, every_row] = True
     rows, places = np.nonzero(keep.T)
-    # An observed value of weight zero has the ratio of any other unlikely one.
-    ratios = np.maximum(weights, 1 / rate) if lists_all_states or count > 2 * most else weights
     ratios = np.maximum(ratios[places, rows], np.finfo(float).tiny)
     return Kept(
         rows=rows,
         values=torch.from_numpy(values[places, rows]),
         weights=ratios / np.bincount(rows, ratios)[rows],
         is_observed=places == observed[rows],
-        redraw_weights=ratios * redraw_factors[rows],
+        redraw_weights=ratios / captured,
     )
+
+
+@cache
+def _captured_by_lattice(count: int) -> float:
+    """The share of a redraw's effect that shows among `count` values at evenly spaced ranks.
+
+    The lattice passes through the observed value, so its mean leans that way. This share is exact for a linear
+    effect of a normal column. It is 0.95 for six values, so other shapes are off by a few percent at most.
+    """
+    ranks = (torch.arange(count * 2000, dtype=torch.float64) + 0.5) / (count * 2000)
+    lattice_means = torch.special.ndtri(ranks).view(count, -1).mean(0)
+    return 1 - float(lattice_means.var())
 
 
 def _without_repeats(
