@@ -81,6 +81,10 @@ Or an array of labels in the shape of a row, with or without its channels.
 """
 StatisticLike: TypeAlias = Callable[[Any, Any, Any], NumbersLike] | EstimatorLike
 """A statistic of this package, a function of `(X, Xk, y)`, or a scikit-learn estimator."""
+PredictorLike: TypeAlias = Callable[[Any], Any] | EstimatorLike
+"""A trained module, a fitted scikit-learn estimator, or a function of a batch of rows."""
+LossLike: TypeAlias = Callable[[Any, Any], Any]
+"""A function of a predictor's output and the outcomes of the same rows."""
 SameTable = TypeVar("SameTable", bound=ArrayLike)
 """The kind of table that was passed in."""
 AnyTable: TypeAlias = Any

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..sampler.conditional import UnitCandidates
+from ..typing import Task
 
 
 class UnitTest(NamedTuple):
@@ -23,6 +24,7 @@ class Scorer(Protocol):
     """Scores candidates against y, by a trained predictor or by a fit of our own."""
 
     candidate_count: int  # to ask for, of a unit that has too many states to list
+    task: Task | None  # how it read y
     effect_meaning: str  # such as "the rise in squared error"
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:

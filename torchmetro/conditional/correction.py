@@ -50,10 +50,9 @@ _VARIANCE_RATIO, _VARIANCE_Z = 1.5, 4.0
 _LEFTOVER_CORRELATION, _LEFTOVER_Z = 0.2, 6.0
 
 
-class CheckedUnit(NamedTuple):
-    """A unit's candidates after the check."""
+class LawReport(NamedTuple):
+    """What the check found of a unit's law. The last two describe the corrected law."""
 
-    candidates: UnitCandidates
     is_corrected: bool
     is_misfitted: bool
     free_share: float  # of the variance of its least determined feature, that the other columns leave
@@ -66,14 +65,14 @@ def checked_units(
     candidates: Iterable[UnitCandidates],
     *,
     is_fitted: bool,
-) -> Iterator[CheckedUnit]:
-    """Check each unit in turn. `is_fitted` says whether the model came from `fit`."""
+) -> Iterator[tuple[UnitCandidates, LawReport]]:
+    """Each unit's candidates, reweighted if need be. `is_fitted` says whether the model came from `fit`."""
     d, n = features.values.shape
     least_gain = _LEAST_GAIN_IF_FITTED if is_fitted else _LEAST_GAIN_IF_GIVEN + 2 * math.log(d)
     widest = max((len(features.of_columns(columns)) for columns in units), default=1)
     batch_size = min(max(_BATCH_ENTRIES // (16 * widest * n), 1), _MOST_BATCHED)
     pending = zip(units, candidates, strict=True)
-    while batch := [_UnitLaw(features, *pair) for pair in islice(pending, batch_size)]:
+    while batch := [_LawCheck(features, *pair) for pair in islice(pending, batch_size)]:
         probes = [law.probes() for law in batch]
         overlaps = np.concatenate(probes) @ features.values.T
         ends = np.cumsum([len(one) for one in probes])
@@ -81,7 +80,7 @@ def checked_units(
             yield law.checked(own_overlaps, least_gain)
 
 
-class _UnitLaw:
+class _LawCheck:
     """One unit's candidates, as features."""
 
     def __init__(self, features: TableFeatures, columns: np.ndarray, candidates: UnitCandidates) -> None:
@@ -100,13 +99,15 @@ class _UnitLaw:
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-30
         return vectors.astype(np.float32)
 
-    def checked(self, overlaps: np.ndarray, least_gain: float) -> CheckedUnit:
+    def checked(self, overlaps: np.ndarray, least_gain: float) -> tuple[UnitCandidates, LawReport]:
         """`overlaps` holds the inner products of the `probes` with every feature."""
         varies = self._features.spreads[self._own] > 0
         if not varies.any():
             # The rows say nothing of a constant column, whatever else the law would allow.
-            certain = torch.zeros_like(self._candidates.weights).scatter_(0, self._candidates.observed[None], 1)
-            return CheckedUnit(self._candidates._replace(weights=certain), False, False, 1.0, math.inf)
+            certain = torch.zeros_like(self._candidates.weights).scatter_(
+                0, self._candidates.observed[None], 1
+            )
+            return self._candidates._replace(weights=certain), LawReport(False, False, 1.0, 0.0)
 
         predictors = self._predictors(overlaps)
         weights, gain = self._corrected_weights(predictors)
@@ -115,8 +116,7 @@ class _UnitLaw:
         if is_corrected:
             candidates = candidates._replace(weights=torch.from_numpy(weights))
             final = deviations(self._values, weights, self._observed)
-        return CheckedUnit(
-            candidates=candidates,
+        return candidates, LawReport(
             is_corrected=is_corrected,
             is_misfitted=is_corrected and _fits_badly(final, self._features.values[predictors]),
             free_share=float(final.variances.mean(1)[varies].max()),

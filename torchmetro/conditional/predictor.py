@@ -124,7 +124,8 @@ class PredictorScorer:
         if isinstance(self._head, OwnLoss) or not self._misfits:
             return []
         squares = np.minimum(np.square(self._misfits), _LARGEST_SQUARE)
-        if DEBUG is not None: DEBUG.append(squares.mean())
+        if DEBUG is not None:
+            DEBUG.append(squares.mean())
         if squares.mean() < _MISFIT or chdtrc(len(squares), squares.sum()) > _FALSE_ALARM:
             return []
         return [

@@ -25,15 +25,18 @@ of the fit of y. So the test is exact if the law is right, and stands a slightly
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..data.standardising import standardised
 from ..sampler.conditional import UnitCandidates
+from ..statistics.outcome import read_outcome, settle_task
+from ..typing import Task
 from .contract import UnitTest
 from .features import Deviations, TableFeatures, deviations
-from .links import Link
+from .links import link_for
 from .search import OutcomeFit, OutcomeSearch
 from .slopes import positive_shares, slope
 from .tails import upper_tail
@@ -58,7 +61,11 @@ class RegressionScorer:
 
     candidate_count = 12
 
-    def __init__(self, features: TableFeatures, link: Link) -> None:
+    def __init__(self, features: TableFeatures, y: Any, task: Task | None) -> None:
+        task = task or settle_task(y, torch.from_numpy(features.values.T)[None])
+        outcome = read_outcome(y, task, "cpu")
+        link = link_for(outcome, y)
+        self.task: Task | None = outcome.task
         self._features = features
         self._link = link
         self._search = OutcomeSearch(features, link)
@@ -104,7 +111,9 @@ class RegressionScorer:
         if len(fit.known):
             # Where y is a curve of one sum, each of its terms interacts with that sum.
             partners = np.r_[fit.known_values, standardised(fit.predictors.T).T.astype(np.float32)]
-            probes.append(_best_product(directions, residuals, partners, np.square(partners), _KNOWN_PRODUCTS))
+            probes.append(
+                _best_product(directions, residuals, partners, np.square(partners), _KNOWN_PRODUCTS)
+            )
         if self._search.can_try_all_pairs:
             partners, squares = self._features.values, self._features.squares
             probes.append(_best_product(directions, residuals, partners, squares, _OTHER_PRODUCTS, own))

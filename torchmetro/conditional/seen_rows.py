@@ -96,7 +96,14 @@ class SeenRows:
         if targets.shape[1] == 2 and np.allclose(residuals.sum(1), 0):  # two classes tell the same
             residuals = residuals[:, 1:]
         orthogonality = _orthogonality(residuals, values, self._rng)
-        if DEBUG is not None: DEBUG[:] = [orthogonality, self._falls.sum() / self._moves.sum(), self._falls.mean() / self._falls.std() * len(self._falls) ** .5, is_needed.mean(), self._confirmed_share(is_needed)]
+        if DEBUG is not None:
+            DEBUG[:] = [
+                orthogonality,
+                self._falls.sum() / self._moves.sum(),
+                self._falls.mean() / self._falls.std() * len(self._falls) ** 0.5,
+                is_needed.mean(),
+                self._confirmed_share(is_needed),
+            ]
         if orthogonality < _ORTHOGONAL:
             return "its errors follow the columns less than chance allows"
         # Redraws from a misfitted law blur an honest classifier too, so these peaks must be very high.

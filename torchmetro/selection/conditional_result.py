@@ -126,7 +126,9 @@ class ConditionalTests(Findings):
             "effect": np.where(is_fixed, np.nan, self.effects[units]),
             "effect_low": np.where(is_fixed, np.nan, low[units]),
             "effect_high": np.where(is_fixed, np.nan, high[units]),
-            "effect_of": [self.effect_subjects[unit] for unit in units] if any(self.effect_subjects) else None,
+            "effect_of": [self.effect_subjects[unit] for unit in units]
+            if any(self.effect_subjects)
+            else None,
         }
         return self._column_frame(evidence, self._flags())
 
@@ -196,7 +198,8 @@ class ConditionalTests(Findings):
             "95% interval": [_interval(low, high) for low, high in self.intervals[shown]],
         }
         if any(self.effect_subjects):
-            evidence["effect of"] = short_labels([self.effect_subjects[unit] for unit in shown], _LONGEST_LEADER)
+            subjects = [self.effect_subjects[unit] for unit in shown]
+            evidence["effect of"] = [short_labels([text], _LONGEST_LEADER)[0] for text in subjects]
         notes = [self._note(members) for members in self._members(shown)]
         if any(notes):
             evidence["note"] = notes

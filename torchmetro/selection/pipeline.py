@@ -25,9 +25,6 @@ from ..typing import (
     TableLike,
     Task,
 )
-from .absent_outcomes import absence_warnings
-from .compositions import constant_sum_columns, constant_sum_warning
-from .dependence import dependence_warnings
 from .determined import determined_warning
 from .filter import derandomise, fewest_discoveries, knockoff_threshold
 from .knockoffs import (
@@ -134,12 +131,7 @@ def select(
 
     # These doubts need no knockoffs, so the user hears of them before the long work.
     outcome = data.outcome(task)
-    doubts = [
-        *dependence_warnings(data.values_with_outcome(), outcome and outcome.outcome),
-        *absence_warnings(data.table, data.has_outcome, fixed_columns),
-    ]
-    if constant_sum := constant_sum_columns(data.table, units, fixed_columns, data.left_out):
-        doubts.append(constant_sum_warning([names[j] for j in constant_sum]))
+    doubts, constant_sum = data.doubts(outcome, units, fixed_columns)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
 

@@ -11,19 +11,23 @@ from ..data.containers import take_rows
 from ..data.standardising import standardised
 from ..data.tables import Table, has_blanks, refuse_blanks
 from ..fitting.imputation import nearly_blank
+from ..models.base import Model
 from ..sampler import Metro
 from ..sampler.blanks import unmodelled
 from ..statistics.outcome import read_outcome, settle_task
 from ..typing import Missing, Task
+from .absent_outcomes import absence_warnings
+from .compositions import constant_sum_columns, constant_sum_warning
+from .dependence import dependence_warnings
 from .missing import Blanks, KnownOutcome, MissingReport, complete_rows
 from .observed import observed_outcome
 
 
 class Sample:
-    """`table` has the rows to model, and `y` belongs to those of them that have an outcome."""
+    """Of the rows that were `given`, `table` has those to model, and `y` belongs to those of them that have an outcome."""
 
     def __init__(self, table: Table, y: Any, missing: Missing, sampler: Any) -> None:
-        n, self._table, self._cells = len(table.values), table, 0
+        n, self.given, self._cells = len(table.values), table, 0
         self._kept, self.left_out = np.arange(n), np.empty(0, int)
         self._observed = observed_outcome(y, table.source)
         if has_blanks(table.values):
@@ -32,8 +36,9 @@ class Sample:
             blank = table.values.isnan().cpu().numpy()
             self._cells, self.left_out = int(blank.sum()), np.flatnonzero(nearly_blank(blank))
             self._kept = complete_rows(table) if missing == "drop" else self._kept
-        if isinstance(sampler, Metro) and sampler.model.p == table.values.shape[1]:
-            self.left_out = np.union1d(self.left_out, np.flatnonzero(unmodelled(sampler.model)))
+        model = sampler.model if isinstance(sampler, Metro) else sampler
+        if isinstance(model, Model) and model.p == table.values.shape[1]:
+            self.left_out = np.union1d(self.left_out, np.flatnonzero(unmodelled(model)))
         self._known = np.flatnonzero(self._observed.known[self._kept])
         if len(self._known) < 2:
             raise ValueError(
@@ -48,9 +53,25 @@ class Sample:
         """For each row of `table`."""
         return self._observed.known[self._kept]
 
+    def with_outcome(self) -> Table:
+        """The rows that `y` belongs to."""
+        return self.table if len(self._known) == len(self._kept) else self.table.take(self._known)
+
+    def doubts(
+        self, outcome: KnownOutcome | None, units: np.ndarray, fixed: tuple[int, ...]
+    ) -> tuple[list[str], tuple[int, ...]]:
+        """Reasons to doubt the FDR that need no model of X, and any columns that sum to a constant."""
+        doubts = [
+            *dependence_warnings(self.values_with_outcome(), outcome and outcome.outcome),
+            *absence_warnings(self.table, self.has_outcome, fixed),
+        ]
+        if constant_sum := constant_sum_columns(self.table, units, fixed, self.left_out):
+            doubts.append(constant_sum_warning([self.table.names[j] for j in constant_sum]))
+        return doubts, constant_sum
+
     def values_with_outcome(self) -> Tensor:
         rows = self._kept[self._known]
-        return self._table.values if len(rows) == len(self._table.values) else self._table.values[rows]
+        return self.given.values if len(rows) == len(self.given.values) else self.given.values[rows]
 
     def outcome(self, task: Task | None) -> KnownOutcome | None:
         """None if y fits no task, which only a user's own statistic allows."""
@@ -82,13 +103,13 @@ class Sample:
         return versions
 
     def report(self, blanks: Blanks | None) -> MissingReport:
-        dropped = len(self._table.values) - len(self._kept)
+        dropped = len(self.given.values) - len(self._kept)
         return MissingReport(
             cells=self._cells,
             treatment="drop" if dropped else blanks.treatment if blanks else None,
             rows_dropped=dropped,
             rows_without_outcome=int((~self._observed.known).sum()),
-            columns_left_out=tuple(self._table.names[j] for j in self.left_out),
+            columns_left_out=tuple(self.given.names[j] for j in self.left_out),
         )
 
 
