@@ -32,7 +32,7 @@ import torch
 
 from ..gaussian.prediction import predict
 from ..sampler.conditional import UnitCandidates
-from .features import Deviations, TableFeatures, deviations
+from .features import Deviations, TableFeatures, deviations, softened
 from .logit import fit_logit
 
 _MOST_PREDICTORS = 48
@@ -41,7 +41,6 @@ _BATCH_ENTRIES, _MOST_BATCHED = 2**22, 32  # units go in batches, so that one pr
 # believed. A law that the user wrote down stays unless the rise is beyond chance for all its columns.
 _LEAST_GAIN_IF_FITTED, _LEAST_GAIN_IF_GIVEN = 4.0, 12.0
 _LEAST_LOG_WEIGHT = -30.0
-_SOFTNESS = 2.0  # in standard deviations; beyond it a deviation counts by its logarithm
 _EVEN_SHARES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
 _LEAST_VARIANCE = 1e-8  # of a deviation, where its feature has variance 1
 # A corrected law is misfitted if its variance is too small by this factor and by this many standard errors,
@@ -162,11 +161,11 @@ class _LawCheck:
         weighted = (centred * np.sqrt(self._weights)).reshape(len(centred), -1)
         variances, axes = np.linalg.eigh(weighted @ weighted.T / n)
         whitening = axes.T / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))[:, None]
-        deviation = _softened(np.tensordot(whitening, centred, 1))
+        deviation = softened(np.tensordot(whitening, centred, 1))
 
         def along(directions: np.ndarray) -> np.ndarray:
             """(K, n): each candidate's deviation along its row's one of the (features, n) directions."""
-            return np.einsum("fkn,fn->kn", deviation, _softened(directions))
+            return np.einsum("fkn,fn->kn", deviation, softened(directions))
 
         shift = whitening @ observed.mean(1, keepdims=True)
         traits = [np.maximum(log_weights, _LEAST_LOG_WEIGHT), along(shift.repeat(n, 1))]
@@ -182,11 +181,6 @@ class _LawCheck:
         if np.vdot(predicted, whitening @ observed) > 0:
             traits.append(along(predicted))
         return np.array(traits)
-
-
-def _softened(values: np.ndarray) -> np.ndarray:
-    """So that a few wild rows cannot settle the fit."""
-    return _SOFTNESS * np.arcsinh(values / _SOFTNESS)
 
 
 def _fits_badly(law: Deviations, predictors: np.ndarray) -> bool:

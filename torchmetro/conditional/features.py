@@ -10,6 +10,8 @@ from ..data.standardising import Standardisation, standardise_
 from ..data.tables import Table
 from ..sampler.conditional import UnitCandidates
 
+_SOFTNESS = 2.0  # in standard deviations
+
 
 class TableFeatures:
     """A *feature* is a column of numbers or two labels, or the indicator of one label among more.
@@ -86,3 +88,8 @@ def deviations(values: np.ndarray, weights: np.ndarray, observed: np.ndarray) ->
     centred = values - means[:, None]
     variances = np.einsum("fkn,fkn,kn->fn", centred, centred, weights)
     return Deviations(means, centred, centred[:, observed, np.arange(len(observed))], variances)
+
+
+def softened(values: np.ndarray) -> np.ndarray:
+    """Standardised values that count only by their logarithm once they are large."""
+    return _SOFTNESS * np.arcsinh(values / _SOFTNESS)

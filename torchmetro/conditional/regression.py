@@ -35,7 +35,7 @@ from ..sampler.conditional import UnitCandidates
 from ..statistics.outcome import read_outcome, settle_task
 from ..typing import Task
 from .contract import UnitTest
-from .features import Deviations, TableFeatures, deviations
+from .features import Deviations, TableFeatures, deviations, softened
 from .links import link_for
 from .search import OutcomeFit, OutcomeSearch
 from .slopes import positive_shares, slope
@@ -81,11 +81,12 @@ class RegressionScorer:
 
         fit = self._search.without(int(self._features.units[own[0]]))
         residuals = _less_means(fit, lines.means)
-        directions = _with_main_axis(lines, weights, observed)
+        directions = _tamed(_with_main_axis(lines, weights, observed), weights, observed)
         shares = _SLOPES * positive_shares(fit, directions.means)
         probes = [_best_probe(directions, residuals, shares, _SLOPES - shares)]
         if (bendable := values[self._features.bendable[own]]).size:
             bends = deviations(np.concatenate([abs(bendable), np.tanh(bendable)]), weights, observed)
+            bends = _tamed(bends, weights, observed)
             probes.append(_best_probe(bends, residuals, _BENDS / 2, _BENDS / 2))
         probes += self._best_products(own, directions, fit, residuals)
 
@@ -153,6 +154,13 @@ def _with_main_axis(lines: Deviations, weights: np.ndarray, observed: np.ndarray
     axis = np.linalg.eigh(weighted @ weighted.T + lines.means @ lines.means.T)[1][:, -1]
     values = lines.centred + lines.means[:, None]
     return deviations(np.concatenate([np.tensordot(axis, values, 1)[None], values]), weights, observed)
+
+
+def _tamed(functions: Deviations, weights: np.ndarray, observed: np.ndarray) -> Deviations:
+    """The functions with their far deviations drawn in. A few wild candidates would drown the other rows."""
+    spreads = np.sqrt(functions.variances.mean(1) + 1e-300)[:, None, None]
+    tamed = softened(functions.centred / spreads)
+    return deviations(tamed, weights, observed)._replace(means=functions.means)
 
 
 def _best_probe(
