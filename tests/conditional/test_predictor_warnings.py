@@ -1,0 +1,93 @@
+"""The warnings of a predictor that has seen the rows, and of a law that fits them badly."""
+
+import warnings
+
+import numpy as np
+import pytest
+from sklearn import ensemble, linear_model, neighbors, neural_network, tree
+
+import torchmetro as tm
+
+N, P = 300, 16
+MODEL = tm.GaussianChain([0.3] * (P - 1))
+X, FRESH = np.split(MODEL.sample(2 * N, seed=0).double().numpy(), 2)
+NOISE, FRESH_NOISE = np.random.default_rng(0).standard_normal((2, N))
+ESTIMATORS = {
+    "least squares": linear_model.LinearRegression(),
+    "perceptron": neural_network.MLPRegressor(solver="lbfgs", max_iter=60, random_state=0),
+    "forest": ensemble.RandomForestRegressor(10, max_features=4, random_state=0),
+    "boosting": ensemble.GradientBoostingRegressor(max_features=4, random_state=0),
+    "tree": tree.DecisionTreeRegressor(random_state=0),
+    "neighbours": neighbors.KNeighborsRegressor(3),
+}
+
+
+def doubts(function, *arguments, **options):
+    """The result's warnings, each of which must have been issued too."""
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        result = function(*arguments, seed=0, **options)
+    assert set(result.warnings) <= {str(one.message) for one in issued}
+    return " ".join(result.warnings)
+
+
+def fitted(name, X, y):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the perceptron stops early
+        return ESTIMATORS[name].fit(X, y)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_only_seen_rows_warn(name):
+    given = {"predictor": fitted(name, X, X[:, 0] + NOISE).predict, "sampler": MODEL}
+    assert "trained on these rows" in doubts(tm.conditional_test, X, X[:, 0] + NOISE, **given)
+    assert not doubts(tm.conditional_test, FRESH, FRESH[:, 0] + FRESH_NOISE, **given)
+
+
+def test_stored_rows_warn():
+    predictor = fitted("neighbours", X, X.sum(1))
+    assert "stored" in doubts(tm.conditional_test, X, X.sum(1), predictor=predictor, sampler=MODEL)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_perfect_predictor_of_all_columns_does_not_warn(noise):
+    y = X.sum(1) + noise * NOISE
+    assert not doubts(tm.conditional_test, X, y, predictor=lambda x: x.sum(1), sampler=MODEL)
+
+
+def test_a_law_that_leaks_the_signal_warns():
+    from torchmetro.conditional.predictor import PredictorScorer
+    from torchmetro.data.tables import read_table
+    from torchmetro.sampler.conditional import unit_candidates
+
+    table = read_table(X)
+    scorer = PredictorScorer(lambda x: x.sum(1), None, table, X.sum(1) + NOISE, None, 2**29, 0)
+    units = list(np.arange(P)[:, None])
+    drawn = unit_candidates(tm.GaussianChain([-0.2] * (P - 1)), table, units, 6, 0)
+    (doubt,) = scorer.doubts([scorer.test(*pair) for pair in zip(units, drawn, strict=True)])
+    assert "fits these rows badly" in doubt
+
+
+def frozen(predict):
+    """A statistic: how much better the model does with each feature's first version than its second."""
+
+    def statistic(first, second, y):
+        def loss(j, version):
+            rows = (first + second) / 2
+            rows[:, j] = version[:, j]
+            return np.mean((predict(rows) - y) ** 2)
+
+        return [loss(j, second) - loss(j, first) for j in range(first.shape[1])]
+
+    return statistic
+
+
+def test_a_frozen_network_in_a_statistic():
+    given = {"sampler": tm.Metro(MODEL), "fdr": 0.2}
+    memorised = frozen(fitted("perceptron", X, NOISE).predict)
+    assert "trained on these rows" in doubts(tm.select, X, NOISE, statistic=memorised, **given)
+
+    y = X.sum(1) + NOISE
+    for honest in (frozen(lambda x: x.sum(1)), lambda a, b, y: abs(y @ a) - abs(y @ b)):
+        result = tm.select(X, y, statistic=honest, seed=0, **given)
+        assert len(result.selected) > P / 2 and not result.warnings
