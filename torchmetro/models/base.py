@@ -14,7 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data.containers import is_named_row, is_plain_numbers
+from ..data.one_hot import OneHotCoding
 from ..data.schema import Schema, decode_columns
+from ..data.shapes import flatten_rows
 from ..data.tables import read_table, working_dtype
 from ..runtime.checks import whole_number
 from ..runtime.devices import Placements, on_host, usable_device
@@ -24,6 +26,7 @@ from ..typing import AnyTable, NumbersLike, TableLike
 from .conditional_law import ConditionalLaws
 from .engine import Engine, EngineRequest
 from .example import check_density_at_example, read_example
+from .factor_law import FactorLaws
 from .factors import Factor, edges_within, sum_of_terms
 from .placed_supports import PlacedSupports, exact_states
 from .placement import KEEP_ON_HOST, builds_model
@@ -70,6 +73,7 @@ class Model(nn.Module):
     device_anchor: Tensor
     fit_report: FitReport | None = None
     example: Tensor | None = None  # (p,) float64. It is no buffer, so it stays on the CPU.
+    one_hot: OneHotCoding | None = None  # if so, the channels of a position only move together
     finds_device = False  # whether its constructor settles where it goes
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -109,7 +113,8 @@ class Model(nn.Module):
         """The log-density, up to a constant.
 
         Args:
-            x: Rows, of shape (..., p).
+            x: Rows, of shape (..., p), or (n, ...) with p entries in each. A model that was fitted to rows
+                with several axes takes those in the same order.
 
         Returns:
             One value for each row, which is `-inf` outside the support.
@@ -119,18 +124,7 @@ class Model(nn.Module):
         if not is_plain_numbers(x):
             x = read_table(x, self.schema).values
         x = x if isinstance(x, Tensor) else torch.tensor(np.ascontiguousarray(x))
-        if x.ndim == 0 or x.shape[-1] != self.p:
-            raise ValueError(f"x must have shape (..., {self.p}), not {tuple(x.shape)}.")
-        x = self.as_floats(x.to(self.device))
-        # A potential is never trusted outside the support, so it is not even called there.
-        if x.is_cpu:
-            allowed = inside(x, self.support)
-            safe = torch.where(allowed, x, x.new_tensor(self._any_values))
-        else:
-            supports = self._supports_like(x)
-            allowed = supports.inside(x)
-            safe = supports.made_safe(x, allowed)
-        return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
+        return self.flat_log_prob(flatten_rows(x, self.p, self.schema.shape))
 
     @on_host
     def sample(self, n: int, seed: int | None = None, *, dtype: torch.dtype | None = None) -> AnyTable:
@@ -146,11 +140,14 @@ class Model(nn.Module):
             dtype: By default torch's default for a tensor, and float64 for a data frame.
 
         Returns:
-            An (n, p) tensor on the model's device, or a data frame if the model was fitted to one.
+            An (n, p) tensor on the model's device, or a data frame if the model was fitted to one. If it was
+            fitted to images or sequences, each row has their shape.
         """
         with full_precision(self.device):
             rows = self.simulate(whole_number("n", n), generator(resolve_seed(seed), "simulate"))
         if self.names is None:
+            if self.schema.shape is not None:
+                rows = rows.unflatten(1, self.schema.shape)
             return rows.to(self.device, dtype or torch.get_default_dtype())
         import pandas as pd
 
@@ -197,6 +194,19 @@ class Model(nn.Module):
         """The terms of the log-density, or None if it has none and defines the next two methods instead."""
         return None
 
+    def flat_log_prob(self, x: Tensor) -> Tensor:
+        """(..., p) -> (...), for any values. Unlike `log_prob`, it takes no other axis for part of a row."""
+        x = self.as_floats(x.to(self.device))
+        # A potential is never trusted outside the support, so it is not even called there.
+        if x.is_cpu:
+            allowed = inside(x, self.support)
+            safe = torch.where(allowed, x, x.new_tensor(self._any_values))
+        else:
+            supports = self._supports_like(x)
+            allowed = supports.inside(x)
+            safe = supports.made_safe(x, allowed)
+        return self.unchecked_log_prob(safe).masked_fill(~allowed.all(-1), -math.inf)
+
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
         """(..., p) -> (...), for float32 or float64 values inside the supports."""
         return sum_of_terms(self._all_factors(), x)
@@ -222,8 +232,15 @@ class Model(nn.Module):
         return request.sweep(self)
 
     def given(self, x: Tensor) -> ConditionalLaws:
-        """The law of any unit of the (n, p) rows x, given the rest of its row."""
-        return ConditionalLaws(x, self.log_prob)
+        """The law of any unit of the (n, p) float64 rows x, given the rest of its row."""
+        factors = self.factorise()
+        if factors is None:
+            return ConditionalLaws(x, self.unchecked_log_prob)
+        return FactorLaws(x, self.support, factors)
+
+    def exact_values(self) -> Rounded:
+        """The values that a row may have exactly though float32 rounds them: states, ends, point masses."""
+        return rounded_in_float32(self.support, ends=True)
 
     def refresh(self) -> Hashable:
         """Catch up with changes that the user has made. Returns a value that differs once the law does."""

@@ -26,8 +26,10 @@ from ..runtime.progress import progress_bar
 from ..runtime.transfers import to_device
 from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameTable, SparseLike, TableLike
 from .backend_notices import check_backend, shown_backend
-from .blanks import fill_for_holding, find_blanks, held_around, read_with_blanks, unmodelled
+from .blanks import fill_for_holding, find_blanks, held_around, read_complete, read_with_blanks, unmodelled
 from .block_sizes import size_blocks
+from .conditional.draws import handed_back, read_unit, sample_unit
+from .conditional.rows import ConditionalRows, Served
 from .drawing import Drawing
 from .engine import SweepEngine
 from .feed import Positions, RowFeed
@@ -56,7 +58,8 @@ class Metro:
         proposal: How variables move. By default `SCIP` up to 32 states, and beyond that `Antithetic(0)` for a
             variable or `BlockProposal(13)` for a group, on fewer points in tables of over 32,768 cells. If a
             group has a column of over 64 values, all move by `CovarianceGuided(s="maxent")`.
-        groups: For group knockoffs. A group may mix discrete and continuous columns.
+        groups: For group knockoffs. A group may mix discrete and continuous columns. For a model of one-hot
+            rows, each position is a group by default.
         fixed: Columns, or a mask of them, whose knockoffs are the columns themselves. They leave their group.
         max_width: Cut the graph to this width, holding different separators fixed in different rows; a grid
             becomes ribbons. By default a graph whose tables exceed 32,768 cells or `memory_budget` is cut,
@@ -111,7 +114,10 @@ class Metro:
             raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
         self.model, self.proposal, self.progress, self.compile = model, proposal, progress, compile
         names = model.names or range(model.p)
-        self.groups, self.fixed = group_labels(groups, names), fixed_positions(fixed, names, "the model")
+        self.groups = group_labels(groups, names, model.schema.shape)
+        if model.one_hot is not None:
+            self.groups = model.one_hot.groups(self.groups)
+        self.fixed = fixed_positions(fixed, names, "the model", model.schema.shape)
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         is_default_budget = isinstance(memory_budget, DefaultBudget)
         self._budget = memory_budget if is_default_budget else whole_number("memory_budget", memory_budget, 1)
@@ -175,7 +181,7 @@ class Metro:
                 hidden-variable model copies the whole row.
 
         Returns:
-            A table with X's kind, dtypes, device, index and columns. An unmoved entry keeps its bits.
+            A table with X's kind, shape, dtypes, device, index and columns. Unmoved entries keep their bits.
         """
         table, (knockoffs,) = self._sample(X, seed, first_row, 1, missing)
         return _like(X, table, knockoffs)
@@ -216,6 +222,56 @@ class Metro:
         table, (knockoffs,) = self._sample(X, seed, first_row, 1, "refuse")
         moved = (knockoffs != table.values) & (knockoffs == knockoffs)
         return table.restore(knockoffs), table.per_column(moved.sum(0) / len(knockoffs))
+
+    @overload
+    def sample_conditional(
+        self, X: Tensor, columns: ColumnsLike, draws: int, seed: int | None = None, *, first_row: int = 0
+    ) -> Tensor: ...
+    @overload
+    def sample_conditional(
+        self, X: TableLike, columns: ColumnsLike, draws: int, seed: int | None = None, *, first_row: int = 0
+    ) -> np.ndarray: ...
+    @on_host
+    def sample_conditional(
+        self, X: TableLike, columns: ColumnsLike, draws: int, seed: int | None = None, *, first_row: int = 0
+    ) -> Tensor | np.ndarray:
+        """Draw a column, or a group of columns, given each row's other columns.
+
+        For every model, a row's own values and their draws are exactly exchangeable given the other columns.
+        The draws are also independent for a unit of up to 4,096 states, for a larger finite group whose own
+        graph is narrow, and for normal, Student-t, copula and hidden Markov models and mixtures of them.
+        Any other single column is drawn by a chain that all but forgets its start, and any other group by
+        Gibbs sweeps, whose draws may lean toward the row's own values.
+
+        These are not knockoffs. The sampler's groups, fixed columns, proposal and cuts play no part.
+
+        Args:
+            X: Complete rows, as for `sample`. X is never modified.
+            columns: One column or several, by name or position.
+            draws: How many for each row.
+            seed: With a row's position and the columns, this fixes the random numbers.
+            first_row: The position of a batch in a larger table, as for `sample`.
+
+        Returns:
+            Shape (draws, n, len(columns)): a tensor with X's dtype and device if X is a tensor, and otherwise
+                a NumPy array, which has labels where X has them.
+
+        Examples:
+            >>> sampler = tm.Metro(tm.Gaussian(0, [[1, 0.8], [0.8, 1]]))
+            >>> drawn = sampler.sample_conditional([[0.0, 2.0]], columns=0, draws=10_000, seed=0)
+            >>> drawn.shape, round(float(drawn.mean()), 1), round(float(drawn.std()), 1)
+            ((10000, 1, 1), 1.6, 0.6)
+        """
+        draws = whole_number("draws", draws, 1)
+        seed, first_row = resolve_seed(seed), whole_number("first_row", first_row)
+        remedy = "Leave out those rows, since a draw is given all the other columns."
+        table, filled = read_complete(X, self.model, first_row, remedy)
+        unit = read_unit(columns, table.names)
+        rows, served = self._conditional_rows(filled, torch.arange(len(table.values)) + first_row)
+        memory = vars(self).setdefault("_conditional_memory", Placements())  # an older pickle has none
+        drawn = table.values[:, unit].double().repeat(draws, 1, 1)
+        sample_unit(rows, served, unit, drawn, seed, memory, self.progress)
+        return handed_back(drawn, table, unit, self.model.support)
 
     def derive(self, **options: Unpack[SamplerOptions]) -> Metro:
         """A new sampler of the same model, with some options changed. Nothing is fitted again.
@@ -288,6 +344,16 @@ class Metro:
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         """Each column's group, and whether it is fixed."""
         return group_numbers(self.groups, self.model.p), np.isin(np.arange(self.model.p), self.fixed)
+
+    def _conditional_rows(
+        self, table: Table, positions: Tensor, budget: int | None = None
+    ) -> tuple[ConditionalRows, list[Served]]:
+        rows = ConditionalRows(self.model, table, positions, self.device, budget or self._budget)
+        return rows, self._served(table.values, positions) if len(positions) else []
+
+    def _served(self, x: Tensor, positions: Tensor) -> list[Served]:
+        """The model for each of these rows."""
+        return [Served(self.model, torch.arange(len(x)))]
 
     def _held_cells(self, x: Tensor, blank: Tensor, positions: Tensor) -> Tensor:
         """The cells of these rows that their blanks hold."""
