@@ -144,6 +144,10 @@ def tables(options):
     return markdown("A perceptron on planted outcomes", header, rows)
 
 
+def hidden(estimator):
+    return lambda X: estimator.predict(X)
+
+
 def seen(options):
     """Each estimator is wrapped in a function, so that only its behaviour can give it away."""
     n = 400
@@ -167,7 +171,7 @@ def seen(options):
             for seed, kind in np.ndindex(options.runs, len(means)):
                 X = model.sample(2 * n, seed=seed).double().numpy()
                 y = list(means.values())[kind](X) + np.random.default_rng(seed).standard_normal(2 * n)
-                given = {"predictor": make(seed).fit(X[:n], y[:n]).predict, "sampler": model, "seed": seed}
+                given = {"predictor": hidden(make(seed).fit(X[:n], y[:n])), "sampler": model, "seed": seed}
                 for side, tested in enumerate([slice(n), slice(n, None)]):
                     warned[kind, side] += bool(tm.conditional_test(X[tested], y[tested], **given).warnings)
             rows.append([name, p, *(f"{hits:.0f}, {alarms:.0f}" for hits, alarms in warned)])

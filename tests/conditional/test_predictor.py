@@ -101,11 +101,23 @@ def test_sparse_rows_arrive_sparse():
     assert column_test(one).p_value < 1e-10
 
 
+@pytest.mark.parametrize("as_module", [False, True])
+def test_images_keep_their_shape(as_module):
+    module = nn.Sequential(nn.Conv2d(1, 1, 2, bias=False), nn.Flatten()).double()
+    module[0].weight.data = torch.eye(4)[0].view(1, 1, 2, 2).double()
+    one = scorer(module if as_module else lambda x: x[:, 0, 0, 0], X=X.reshape(N, 1, 2, 2))
+    assert column_test(one).p_value < 1e-10 and column_test(one, 3) == (1, 0, 0)
+
+
 def test_whole_numbers_serve_as_tokens_or_as_numbers():
     tokens = RNG.integers(3, size=(N, 4)).astype(np.int8)
-    embedding = nn.Sequential(nn.Embedding.from_pretrained(torch.arange(3.0)[:, None]), nn.Flatten(), linear(1.0))
+    embedding = nn.Sequential(
+        nn.Embedding.from_pretrained(torch.arange(3.0)[:, None]), nn.Flatten(), linear(1.0)
+    )
     found = [
-        scorer(module, tokens[:, 0] + X[:, 1], X=tokens).test(np.array([0]), states(tokens[:, 0], [1 / 3] * 3))
+        scorer(module, tokens[:, 0] + X[:, 1], X=tokens).test(
+            np.array([0]), states(tokens[:, 0], [1 / 3] * 3)
+        )
         for module in (embedding, linear(1.0))
     ]
     assert found[0] == found[1] and found[0].p_value < 1e-10
@@ -134,7 +146,9 @@ def test_logits_and_probabilities_give_one_log_loss():
     expected = column_test(scorer(logits, CLASSES))
     assert expected.p_value < 1e-10
     for layer in (nn.Softmax(1), nn.LogSoftmax(1)):
-        assert column_test(scorer(nn.Sequential(logits, layer), CLASSES)).effect == pytest.approx(expected.effect, 1e-3)
+        assert column_test(scorer(nn.Sequential(logits, layer), CLASSES)).effect == pytest.approx(
+            expected.effect, 1e-3
+        )
     for module in (linear(2.0), nn.Sequential(linear(2.0), nn.Sigmoid())):
         effect = column_test(scorer(module, Y > 0)).effect
         assert effect == pytest.approx(column_test(scorer(linear(0.0, 2.0), Y > 0)).effect, 1e-3)
@@ -220,7 +234,9 @@ def test_thinning_keeps_the_weights_true():
     gaps = values[kept.is_observed] - kept.sums(kept.weights * values)
     assert abs(gaps.mean()) < 4 * gaps.std() / n**0.5
     # The original weights, merely rescaled, would be wrong.
-    gaps = values[kept.is_observed] - kept.sums(law[values.astype(int)] * values) / kept.sums(law[values.astype(int)])
+    gaps = values[kept.is_observed] - kept.sums(law[values.astype(int)] * values) / kept.sums(
+        law[values.astype(int)]
+    )
     assert abs(gaps.mean()) > 8 * gaps.std() / n**0.5
 
 

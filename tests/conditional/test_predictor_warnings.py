@@ -7,6 +7,9 @@ import pytest
 from sklearn import ensemble, linear_model, neighbors, neural_network, tree
 
 import torchmetro as tm
+from torchmetro.conditional.predictor import PredictorScorer
+from torchmetro.data.tables import read_table
+from torchmetro.sampler.conditional import unit_candidates
 
 N, P = 300, 16
 MODEL = tm.GaussianChain([0.3] * (P - 1))
@@ -39,7 +42,8 @@ def fitted(name, X, y):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_only_seen_rows_warn(name):
-    given = {"predictor": fitted(name, X, X[:, 0] + NOISE).predict, "sampler": MODEL}
+    estimator = fitted(name, X, X[:, 0] + NOISE)
+    given = {"predictor": lambda x: estimator.predict(x), "sampler": MODEL}
     assert "trained on these rows" in doubts(tm.conditional_test, X, X[:, 0] + NOISE, **given)
     assert not doubts(tm.conditional_test, FRESH, FRESH[:, 0] + FRESH_NOISE, **given)
 
@@ -56,10 +60,6 @@ def test_a_perfect_predictor_of_all_columns_does_not_warn(noise):
 
 
 def test_a_law_that_leaks_the_signal_warns():
-    from torchmetro.conditional.predictor import PredictorScorer
-    from torchmetro.data.tables import read_table
-    from torchmetro.sampler.conditional import unit_candidates
-
     table = read_table(X)
     scorer = PredictorScorer(lambda x: x.sum(1), None, table, X.sum(1) + NOISE, None, 2**29, 0)
     units = list(np.arange(P)[:, None])

@@ -64,12 +64,16 @@ def default_head(predictor: Predictor, outputs: np.ndarray, y: Any, task: Task |
         are_positions = not is_labelled and np.isin(distinct, np.arange(width)).all()
         if not are_positions and len(distinct) != width:
             raise mismatch
-        return _classes(outputs, np.eye(width)[targets[:, 0].astype(int) if are_positions else codes][:, None])
+        return _classes(
+            outputs, np.eye(width)[targets[:, 0].astype(int) if are_positions else codes][:, None]
+        )
 
     means_classes = task == "classification" or is_labelled or len(distinct) == 2
     if outputs.dtype.kind not in "biuf" or (means_classes and set(outputs[:, 0].tolist()) <= set(names)):
         if not set(outputs[:, 0].tolist()) & set(names):
-            raise ValueError(f"The predictor returned {outputs[0, 0]!r}, which is no label of y. {_PASS_LOSS}")
+            raise ValueError(
+                f"The predictor returned {outputs[0, 0]!r}, which is no label of y. {_PASS_LOSS}"
+            )
         return Labels(names, codes)
     if not means_classes:
         return Numbers(targets)
@@ -116,7 +120,9 @@ def _classifier(predictor: Predictor, outputs: np.ndarray, values: np.ndarray) -
     if predictor.method == "predict":
         return Labels(labels, codes)
     if outputs.shape[1] != len(labels) and (outputs.shape[1], len(labels)) != (1, 2):
-        raise ValueError(f"The predictor gives {outputs.shape[1]} outputs for {len(labels)} classes. {_PASS_LOSS}")
+        raise ValueError(
+            f"The predictor gives {outputs.shape[1]} outputs for {len(labels)} classes. {_PASS_LOSS}"
+        )
     scale: Scale = "probabilities" if predictor.method == "predict_proba" else "logits"
     return _classes(outputs, np.eye(len(labels))[codes][:, None], scale)
 

@@ -28,6 +28,7 @@ class Head:
 
     name: str  # of the loss
     task: Task | None
+    targets: np.ndarray | None = None  # (n, k): y as numbers, if the readings estimate it
 
     def read(self, output: Any, rows: np.ndarray) -> np.ndarray:
         """(len(rows), k) readings of the predictor's output for these rows."""
@@ -48,8 +49,6 @@ class Head:
     def predictions(self, readings: np.ndarray) -> np.ndarray:
         """The readings as estimates of `targets`."""
         return readings
-
-    targets: np.ndarray | None = None  # (n, k): y as numbers, if the readings estimate it
 
 
 class Numbers(Head):

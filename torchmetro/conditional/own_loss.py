@@ -47,7 +47,8 @@ class OwnLoss(Head):
         self._is_pair = is_pair(y) and len(y[0]) != 2
 
         errors = []
-        for self._parts in self._forms_of_y(list(y) if self._is_pair else [y], output, predictor):
+        for parts in self._forms_of_y(list(y) if self._is_pair else [y], output, predictor):
+            self._parts = parts
             try:
                 self.read(output, rows)
                 return
@@ -120,9 +121,7 @@ class OwnLoss(Head):
         forms: list[list[Any]] = [placed(None), placed(floats)]
         if all(torch.equal(tensor.long().to(tensor.dtype), tensor) for tensor in tensors):
             forms.append(placed(torch.int64))
-        if predictor.is_module or self._is_torch_loss:
-            return [*forms, parts]
-        return [parts, *forms]
+        return [*forms, parts]
 
 
 class _ShapeError(ValueError):

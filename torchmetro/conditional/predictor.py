@@ -16,6 +16,7 @@ linearly. A loss of the user's own has no known residual, and the score is then 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -47,10 +48,9 @@ _HALF_ROUNDINGS = 2
 # A predictor is random, or depends on its batch, if a repeat moves its readings by this share of their size.
 _UNSTEADY = 1e-3
 # The mean square of the units' misfits is 1 under the right law. No one unit may raise it by much.
-_MISFIT = 1.5
+_MISFIT = 2.0
 _LARGEST_SQUARE = 16.0
 _FALSE_ALARM = 1e-3
-DEBUG = None
 
 
 class PredictorScorer:
@@ -124,7 +124,6 @@ class PredictorScorer:
         if isinstance(self._head, OwnLoss) or not self._misfits:
             return []
         squares = np.minimum(np.square(self._misfits), _LARGEST_SQUARE)
-        if DEBUG is not None: DEBUG.append(squares.mean())
         if squares.mean() < _MISFIT or chdtrc(len(squares), squares.sum()) > _FALSE_ALARM:
             return []
         return [
@@ -134,7 +133,7 @@ class PredictorScorer:
 
     def _use_default_loss(self, first: Any, y: Any, task: Task | None, budget: int) -> None:
         check_plain_output(first)
-        as_array(first, 3)
+        as_array(first, 3)  # refuses an output that has no axis of rows
         self._predictor.fit_batches(budget, _copied)
         outputs = self._predictor.readings(_copied, self._rows)
         if outputs.dtype.kind == "f":  # a logit of minus infinity is in order
@@ -147,15 +146,19 @@ class PredictorScorer:
     def _use_own_loss(self, loss: Any, first: Any, y: Any, task: Task | None, budget: int) -> None:
         """If the loss proves to be a multiple of the default one, the default's better scores serve it."""
         is_plain = isinstance(first, Tensor | np.ndarray) and first.shape[:1] == (3,)
+        # The outputs of all rows are kept for the comparison, with a few copies in float64.
+        is_plain = is_plain and 32 * len(self._rows) * math.prod(first.shape[1:]) <= max(budget, 2**24)
         own = OwnLoss(loss, self._predictor, y, task, first, self._some_rows(3))
         self._predictor.readings(own.refuse_broadcasting, self._some_rows(2))
         self._predictor.fit_batches(budget, own.read)
-        outputs = []
+        outputs: list[Any] = []
 
         def read(output: Any, rows: np.ndarray) -> np.ndarray:
-            copy = _copied(output, rows) if is_plain else None  # first, since the loss may write into it
+            # The copy comes first, since the loss may write into the output.
+            copy = _copied(output, rows) if is_plain else None
             losses = own.read(output, rows)
-            outputs.append(copy if copy is None else copy[: len(set(rows))])
+            # A batch of one row holds it twice.
+            outputs.append(copy if copy is None else copy[: rows[-1] - rows[0] + 1])
             return losses
 
         self._head = own

@@ -9,7 +9,7 @@ nor is needing many columns, since an honest predictor may do both. These are:
 3. *Peaks.* Trees give each training row an output of its own, and fall back towards the mean beside it. A
    fresh row's output is no more extreme than those of its redraws.
 4. *Unconfirmed columns.* Most units seem needed, but a fresh regression finds no trace of most of those. Pure
-   interactions do that too, so this counts only beside a hint of 2 or 3, or a fit that is exact.
+   interactions do that too, so this counts only beside a hint of 2 or 3, or a nearly exact fit.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class SeenRows:
     def __init__(
         self, predictor: Any, table: Table, y: Any, head: Head, observed: np.ndarray, seed: int
     ) -> None:
-        self._predictor = predictor
+        self._predictor = getattr(predictor, "__self__", predictor)  # the estimator behind a method
         self._table = table
         self._y = y
         self._head = head
@@ -96,7 +96,6 @@ class SeenRows:
         if targets.shape[1] == 2 and np.allclose(residuals.sum(1), 0):  # two classes tell the same
             residuals = residuals[:, 1:]
         orthogonality = _orthogonality(residuals, values, self._rng)
-        if DEBUG is not None: DEBUG[:] = [orthogonality, self._falls.sum() / self._moves.sum(), self._falls.mean() / self._falls.std() * len(self._falls) ** .5, is_needed.mean(), self._confirmed_share(is_needed)]
         if orthogonality < _ORTHOGONAL:
             return "its errors follow the columns less than chance allows"
         # Redraws from a misfitted law blur an honest classifier too, so these peaks must be very high.
@@ -106,10 +105,20 @@ class SeenRows:
         if is_needed.sum() < 3 or needed_share < 1 / 2:
             return None
         has_clear_hint = self._recalls or self._has_peaks(_CLEAR_Z, _LOW)
-        if not (has_clear_hint or orthogonality < _FAINTLY_ORTHOGONAL or self._has_peaks(_FAINT_Z, _LOW)):
+        if has_clear_hint and is_needed.all():
+            enough = 2 / 3
+        elif has_clear_hint or orthogonality < _FAINTLY_ORTHOGONAL or self._has_peaks(_FAINT_Z, _LOW):
+            enough = 1 / 2
+        elif self._interpolates(targets) and needed_share >= 0.9:
+            enough = 1 / 4
+        else:
             return None
-        enough = 2 / 3 if has_clear_hint and is_needed.all() else 1 / 2
         return _UNCONFIRMED if self._confirmed_share(is_needed) < enough else None
+
+    def _interpolates(self, targets: np.ndarray) -> bool:
+        """Whether it leaves next to nothing of a y of numbers. Honest classifiers often do that."""
+        error = ((targets - self._predictions) ** 2).mean(0).sum()
+        return self._head.task == "regression" and bool(error < 0.05 * targets.var(0).sum())
 
     def _has_peaks(self, z: float, height: float) -> bool:
         """A row that falls straight towards the mean falls by at least its squared move: a height of 1."""
@@ -124,6 +133,8 @@ class SeenRows:
         targets = self._head.targets if self._head.targets is not None else _as_targets(self._y, self._head)
         if z is None or targets is None:
             return 1.0
+        if self._head.task == "regression":  # a column that only interacts still changes the spread of y
+            targets = np.c_[targets, abs(standard(targets))]
         features = np.c_[z, standard(abs(z))]
         squared_t = ColumnRidge(features, len(z) / 10).squared_t(targets)
         by_column = np.maximum(*np.split(squared_t, 2)).max(1)
@@ -140,9 +151,6 @@ class SeenRows:
         return values[:, torch.from_numpy(chosen).to(values.device)].cpu().double().numpy()
 
 
-DEBUG = None
-
-
 def _as_targets(y: Any, head: Head) -> np.ndarray | None:
     """(n, k) numbers that stand for y, if it fits a task. Survival gives the ranks of times, and events."""
     with suppress(ValueError, TypeError):
@@ -155,12 +163,12 @@ def _as_targets(y: Any, head: Head) -> np.ndarray | None:
 
 
 def _stores_rows(predictor: Any, values: np.ndarray) -> bool:
-    """Whether a fitted estimator holds the table's column means, or a table with its size and means."""
+    """Whether a fitted estimator holds the table's column means, or the table itself."""
     n, p = values.shape
     means, spreads = values.mean(0), values.std(0)
-    # Columns that were centred beforehand have the same means in any table.
     if not hasattr(predictor, "fit") or p < 2:
         return False
+    # Columns that were centred beforehand have the same means in any table.
     is_centred = (abs(means) <= 1e-5 * spreads).all()
     for array in _stored_arrays(predictor):
         if array.shape == (n, p) and np.allclose(np.sort(array, 0), np.sort(values, 0)):
