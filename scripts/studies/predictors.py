@@ -118,7 +118,7 @@ def by_cfi(predictor, X, y, half, seed):
 
 
 def tables(options):
-    """Odd runs add products of the signals to y. Our time leaves out the one fit of X, which has its column."""
+    """Odd runs add products of the signals to y. The one fit of X is timed apart from our tests."""
     rows = []
     for name in options.tables or list(TABLES)[: 1 if options.quick else None if options.data else 2]:
         load, amplitude = TABLES[name]

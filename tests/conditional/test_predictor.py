@@ -58,12 +58,12 @@ def linear(*slopes):
 def test_a_module_needs_only_the_column_that_it_reads(dtype):
     one = scorer(linear(2.0).to(dtype), budget=5000)
     assert column_test(one).p_value < 1e-10
-    assert column_test(one, 1) == (1, 0, 0)
+    assert column_test(one, 1)[:3] == (1, 0, 0)
 
 
 def test_rounding_that_follows_the_batch_is_no_effect():
     one = scorer(lambda x: (2 * x[:, 0] * (1 + 2e-7 * (len(x) % 3))).astype(np.float32))
-    assert column_test(one, 1) == (1, 0, 0)
+    assert column_test(one, 1)[:3] == (1, 0, 0)
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
@@ -106,7 +106,7 @@ def test_images_keep_their_shape(as_module):
     module = nn.Sequential(nn.Conv2d(1, 1, 2, bias=False), nn.Flatten()).double()
     module[0].weight.data = torch.eye(4)[0].view(1, 1, 2, 2).double()
     one = scorer(module if as_module else lambda x: x[:, 0, 0, 0], X=X.reshape(N, 1, 2, 2))
-    assert column_test(one).p_value < 1e-10 and column_test(one, 3) == (1, 0, 0)
+    assert column_test(one).p_value < 1e-10 and column_test(one, 3)[:3] == (1, 0, 0)
 
 
 def test_whole_numbers_serve_as_tokens_or_as_numbers():
@@ -176,7 +176,7 @@ def test_a_risk_score():
 )
 def test_forms_of_the_default_loss(loss):
     expected = column_test(scorer(linear(2.0)))
-    np.testing.assert_allclose(column_test(scorer(linear(2.0), loss=loss)), expected, rtol=1e-4)
+    np.testing.assert_allclose(column_test(scorer(linear(2.0), loss=loss))[:3], expected[:3], rtol=1e-4)
     assert getattr(loss, "reduction", "mean") == "mean"
 
 
@@ -185,7 +185,7 @@ def test_any_head_with_a_loss():
         return {"law": torch.distributions.Laplace(2 * x[:, 0], 1.0)}
 
     one = scorer(head, torch.tensor(Y), lambda output, y: -output["law"].log_prob(y), torch.tensor(X))
-    assert column_test(one).p_value < 1e-10 and column_test(one, 1) == (1, 0, 0)
+    assert column_test(one).p_value < 1e-10 and column_test(one, 1)[:3] == (1, 0, 0)
     assert column_test(scorer(linear(-2.0, 0.0, 2.0), CLASSES, nn.MultiMarginLoss())).p_value < 1e-10
 
 
@@ -193,7 +193,7 @@ def test_any_head_with_a_loss():
     ("predictor", "loss", "message"),
     [
         (linear(2.0), lambda f, y: (f - y) ** 2, "every row's y"),
-        (linear(2.0), lambda f, y: (f[:, 0] - y).abs().mean(), "one value for each row"),
+        (linear(2.0), lambda f, y: (f[:, 0] - y.float()).abs().mean(), "one value for each row"),
         (linear(2.0), metrics.r2_score, "one number for all rows"),
         (linear(1.0, 2.0), None, "suit no default loss"),
         (lambda x: (x, x), None, "returned a tuple"),

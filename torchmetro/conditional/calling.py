@@ -169,7 +169,7 @@ class Predictor:
         return table.restore(batch)
 
     def _input_dtypes(self) -> list[torch.dtype]:
-        """Those to try in turn. Whole numbers may be tokens for an embedding, or numbers for a dense layer."""
+        """Those to try in turn. Whole numbers may be an embedding's tokens, or a dense layer's numbers."""
         own = self._table.values.dtype
         if not self.is_module:
             return [own]

@@ -5,8 +5,8 @@ the candidates' weights. The score of candidate k is
 
     residual(y, c) . (f_k - c),
 
-which is the fall in loss to first order about c. The plain loss would add a term in (f_k - c)^2. That term has
-no y in it, so it is noise under the right law of X, and a false discovery under one that is too vague. The
+which is the fall in loss to first order about c. The plain loss would add a term in (f_k - c)^2. That has no
+y in it, so it is noise under the right law of X, and a false discovery under one that is too vague. The
 score above has a mean near zero if either the law or the predictor is right. Neither c nor the residual can
 tell which candidate is the observed one, so the test is exact under the right law, whatever the predictor.
 
@@ -229,8 +229,8 @@ class PredictorScorer:
 def _misfit(kept: Kept, centres: np.ndarray, deviations: np.ndarray) -> float:
     """The z-score of a test in which the predictor's own output stands in for y's residual.
 
-    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns' signal
-    into this unit moves it, as it moves the test itself.
+    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns'
+    signal into this unit moves it, as it moves the test itself.
     """
     scores = ((centres - centres.mean(0))[kept.rows] * deviations).sum(1)
     variance = kept.weights @ scores**2

@@ -126,7 +126,7 @@ class SeenRows:
         return bool(self._falls.sum() > max(z * standard_error, height * self._moves.sum()))
 
     def _confirmed_share(self, is_needed: np.ndarray) -> float:
-        """The share of the needed units with a straight or bent effect in a regression; 1 if none can be run."""
+        """The share of the needed units with a straight or bent effect in a regression; 1 without one."""
         from scipy.special import chdtrc
 
         z = standard_columns(self._table)

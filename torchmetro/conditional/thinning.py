@@ -89,8 +89,8 @@ def thinned(candidates: UnitCandidates, most: int, rng: np.random.Generator) -> 
 def _captured_by_lattice(count: int) -> float:
     """The share of a redraw's effect that shows among `count` values at evenly spaced ranks.
 
-    The lattice passes through the observed value, so its mean leans that way. This share is exact for a linear
-    effect of a normal column. It is 0.95 for six values, so other shapes are off by a few percent at most.
+    The lattice passes through the observed value, so its mean leans that way. This share is exact for a
+    linear effect of a normal column, and approximate for other shapes. It is about 0.95 for six values.
     """
     ranks = (torch.arange(count * 2000, dtype=torch.float64) + 0.5) / (count * 2000)
     lattice_means = torch.special.ndtri(ranks).view(count, -1).mean(0)
