@@ -97,16 +97,16 @@ class Predictor:
                 raise
             except Exception as error:
                 errors.append(error)
-        error = errors[0]
-        if type(error).__name__ == "NotFittedError":
+        first = errors[0]
+        if type(first).__name__ == "NotFittedError":
             raise ValueError(
                 f"The predictor {self.name} is not fitted. Fit it on other rows than these, or leave it out."
-            ) from error
+            ) from first
         shape = (len(rows), *self._table.row_shape)
         raise ValueError(
-            f"The predictor failed on rows of X of shape {shape}, with {type(error).__name__}: {error}\n"
+            f"The predictor failed on rows of X of shape {shape}, with {type(first).__name__}: {first}\n"
             "Pass X in the form that it was trained on, or a function that converts the rows and calls it."
-        ) from error
+        ) from first
 
     def fit_batches(self, budget: int, read: Callable[[Any, np.ndarray], np.ndarray]) -> None:
         """Choose the size of a batch, so that its rows, activations and `read` stay within `budget`."""

@@ -36,9 +36,8 @@ def default_head(predictor: Predictor, outputs: np.ndarray, y: Any, task: Task |
     width = outputs.shape[1]
     if task == "survival" or record_fields(y):
         return _survival(outputs, read_outcome(y, task, "cpu"))
-    labels = y.detach().cpu() if isinstance(y, Tensor) else y
-    numbers, is_labelled = as_numbers(labels)
-    numbers = numbers.double().numpy()
+    coded, is_labelled = as_numbers(y)
+    numbers = coded.cpu().double().numpy()
     targets = numbers.reshape(len(numbers), -1)
     mismatch = ValueError(
         f"The predictor's output has shape {shape} and y has shape {numbers.shape}, which suit no default "

@@ -55,7 +55,7 @@ class Numbers(Head):
     """Squared error, summed over the columns of y."""
 
     name = "squared error"
-    task = "regression"
+    task: Task = "regression"
     targets: np.ndarray
 
     def __init__(self, targets: np.ndarray) -> None:

@@ -195,7 +195,7 @@ class PredictorScorer:
         is_new = ~kept.is_observed if self._is_steady else kept.weights < 1
         if is_new.any():
             with self._predictor.evaluating(seed):
-                rows, values = kept.rows[is_new], kept.values[is_new]
+                rows, values = kept.rows[is_new], kept.values[torch.from_numpy(is_new)]
                 readings[is_new] = self._predictor.readings(self._head.read, rows, columns, values)
         return readings
 
