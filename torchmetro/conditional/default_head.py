@@ -12,7 +12,7 @@ from torch import Tensor
 from ..statistics.outcome import Outcome, as_numbers, read_outcome, record_fields
 from ..typing import Task
 from .calling import Predictor
-from .heads import Classes, Head, Labels, Numbers, Scale, Survival
+from .heads import LogLoss, Head, ErrorRate, SquaredError, Scale, CoxLoss
 
 _PASS_LOSS = "Pass `loss`, a function of (output, y) that returns one value for each row."
 _ROUNDING = 0.01  # how far probabilities in half precision may stray
@@ -51,7 +51,9 @@ def default_head(predictor: Predictor, outputs: np.ndarray, y: Any, task: Task |
         if _squeezed(shape) != _squeezed(numbers.shape):
             raise mismatch
         if task == "regression" or is_regressor:
-            return Numbers(read_outcome(y, "regression", "cpu").values.numpy() if is_labelled else targets)
+            return SquaredError(
+                read_outcome(y, "regression", "cpu").values.numpy() if is_labelled else targets
+            )
         return _several_columns(outputs, targets, task)
 
     values = (targets if isinstance(y, Tensor) else np.asarray(y)).reshape(-1)
@@ -73,13 +75,13 @@ def default_head(predictor: Predictor, outputs: np.ndarray, y: Any, task: Task |
             raise ValueError(
                 f"The predictor returned {outputs[0, 0]!r}, which is no label of y. {_PASS_LOSS}"
             )
-        return Labels(names, codes)
+        return ErrorRate(names, codes)
     if not means_classes:
-        return Numbers(targets)
+        return SquaredError(targets)
     if len(distinct) != 2:
         raise mismatch
     if task is None and not is_labelled and _estimates_the_numbers(outputs, targets, distinct):
-        return Numbers(targets)
+        return SquaredError(targets)
     return _classes(outputs, np.eye(2)[codes][:, None])
 
 
@@ -90,7 +92,7 @@ def _survival(outputs: np.ndarray, outcome: Outcome) -> Head:
             f"outputs. {_PASS_LOSS}"
         )
     times, events = outcome.values.numpy().T
-    return Survival(times, events, outputs[:, 0].astype(np.float64))
+    return CoxLoss(times, events, outputs[:, 0].astype(np.float64))
 
 
 def _several_columns(outputs: np.ndarray, targets: np.ndarray, task: Task | None) -> Head:
@@ -98,9 +100,9 @@ def _several_columns(outputs: np.ndarray, targets: np.ndarray, task: Task | None
     if not np.isin(targets, (0, 1)).all():
         if task == "classification":
             raise ValueError(f"y has several columns that are not all zeros and ones. {_PASS_LOSS}")
-        return Numbers(targets)
+        return SquaredError(targets)
     if task is None and _estimates_the_numbers(outputs, targets, np.array([0, 1])):
-        return Numbers(targets)
+        return SquaredError(targets)
     if (targets.sum(1) == 1).all():
         return _classes(outputs, targets[:, None])
     return _classes(outputs, np.stack([1 - targets, targets], 2))
@@ -117,7 +119,7 @@ def _classifier(predictor: Predictor, outputs: np.ndarray, values: np.ndarray) -
             f"{labels[:8]}. Code y as it was in training, or leave out such rows."
         )
     if predictor.method == "predict":
-        return Labels(labels, codes)
+        return ErrorRate(labels, codes)
     if outputs.shape[1] != len(labels) and (outputs.shape[1], len(labels)) != (1, 2):
         raise ValueError(
             f"The predictor gives {outputs.shape[1]} outputs for {len(labels)} classes. {_PASS_LOSS}"
@@ -129,7 +131,7 @@ def _classifier(predictor: Predictor, outputs: np.ndarray, values: np.ndarray) -
 def _classes(outputs: np.ndarray, indicators: np.ndarray, scale: Scale | None = None) -> Head:
     scale = scale or ("probabilities" if _lie_in_unit_interval(outputs) else "logits")
     has_zeros = scale == "probabilities" and bool((outputs == 0).any())
-    return Classes(indicators, scale, has_zeros)
+    return LogLoss(indicators, scale, has_zeros)
 
 
 def _lie_in_unit_interval(outputs: np.ndarray) -> bool:

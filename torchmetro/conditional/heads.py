@@ -51,7 +51,7 @@ class Head:
         return readings
 
 
-class Numbers(Head):
+class SquaredError(Head):
     """Squared error, summed over the columns of y."""
 
     name = "squared error"
@@ -71,7 +71,7 @@ class Numbers(Head):
         return without_trend(self.targets, centres)
 
 
-class Labels(Numbers):
+class ErrorRate(SquaredError):
     """The error rate of a predictor that names a class. A reading is that class's indicator."""
 
     name = "error rate"
@@ -89,7 +89,7 @@ class Labels(Numbers):
         return 1 - (readings * self.targets[rows]).sum(1)
 
 
-class Classes(Head):
+class LogLoss(Head):
     """Log loss. A reading holds the log-probability of each class of each outcome.
 
     Args:
@@ -137,7 +137,7 @@ class Classes(Head):
         return without_trend(self.targets - np.exp(log_probabilities(slope)), centres)
 
 
-class Survival(Head):
+class CoxLoss(Head):
     """Cox's loss of a risk score f, which is higher for an earlier event: `H exp(b f) - event * b f`.
 
     H is Breslow's cumulative hazard at the row's time. Risk scores come in many units, so the slope b is

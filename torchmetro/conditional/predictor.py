@@ -48,7 +48,7 @@ _HALF_ROUNDINGS = 2
 # A predictor is random, or depends on its batch, if a repeat moves its readings by this share of their size.
 _UNSTEADY = 1e-3
 # The mean square of the units' misfits is 1 under the right law. No one unit may raise it by much.
-_MISFIT = 2.0
+_MISFIT = 1.8
 _LARGEST_SQUARE = 16.0
 _FALSE_ALARM = 1e-3
 
