@@ -12,7 +12,7 @@ from torch import Tensor
 from ..statistics.outcome import Outcome, as_numbers, read_outcome, record_fields
 from ..typing import Task
 from .calling import Predictor
-from .heads import LogLoss, Head, ErrorRate, SquaredError, Scale, CoxLoss
+from .heads import CoxLoss, ErrorRate, Head, LogLoss, Scale, SquaredError
 
 _PASS_LOSS = "Pass `loss`, a function of (output, y) that returns one value for each row."
 _ROUNDING = 0.01  # how far probabilities in half precision may stray
