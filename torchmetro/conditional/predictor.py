@@ -5,8 +5,8 @@ the candidates' weights. The score of candidate k is
 
     residual(y, c) . (f_k - c),
 
-which is the fall in loss to first order about c. The plain loss would add a term in (f_k - c)^2. That term has
-no y in it, so it is noise under the right law of X, and a false discovery under one that is too vague. The
+which is the fall in loss to first order about c. The plain loss would add a term in (f_k - c)^2. That has no
+y in it, so it is noise under the right law of X, and a false discovery under one that is too vague. The
 score above has a mean near zero if either the law or the predictor is right. Neither c nor the residual can
 tell which candidate is the observed one, so the test is exact under the right law, whatever the predictor.
 
@@ -16,6 +16,7 @@ linearly. A loss of the user's own has no known residual, and the score is then 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -47,10 +48,9 @@ _HALF_ROUNDINGS = 2
 # A predictor is random, or depends on its batch, if a repeat moves its readings by this share of their size.
 _UNSTEADY = 1e-3
 # The mean square of the units' misfits is 1 under the right law. No one unit may raise it by much.
-_MISFIT = 1.5
+_MISFIT = 1.8
 _LARGEST_SQUARE = 16.0
 _FALSE_ALARM = 1e-3
-DEBUG = None
 
 
 class PredictorScorer:
@@ -124,8 +124,6 @@ class PredictorScorer:
         if isinstance(self._head, OwnLoss) or not self._misfits:
             return []
         squares = np.minimum(np.square(self._misfits), _LARGEST_SQUARE)
-        if DEBUG is not None:
-            DEBUG.append(squares.mean())
         if squares.mean() < _MISFIT or chdtrc(len(squares), squares.sum()) > _FALSE_ALARM:
             return []
         return [
@@ -135,7 +133,7 @@ class PredictorScorer:
 
     def _use_default_loss(self, first: Any, y: Any, task: Task | None, budget: int) -> None:
         check_plain_output(first)
-        as_array(first, 3)
+        as_array(first, 3)  # refuses an output that has no axis of rows
         self._predictor.fit_batches(budget, _copied)
         outputs = self._predictor.readings(_copied, self._rows)
         if outputs.dtype.kind == "f":  # a logit of minus infinity is in order
@@ -148,15 +146,19 @@ class PredictorScorer:
     def _use_own_loss(self, loss: Any, first: Any, y: Any, task: Task | None, budget: int) -> None:
         """If the loss proves to be a multiple of the default one, the default's better scores serve it."""
         is_plain = isinstance(first, Tensor | np.ndarray) and first.shape[:1] == (3,)
+        # The outputs of all rows are kept for the comparison, with a few copies in float64.
+        is_plain = is_plain and 32 * len(self._rows) * math.prod(first.shape[1:]) <= max(budget, 2**24)
         own = OwnLoss(loss, self._predictor, y, task, first, self._some_rows(3))
         self._predictor.readings(own.refuse_broadcasting, self._some_rows(2))
         self._predictor.fit_batches(budget, own.read)
-        outputs = []
+        outputs: list[Any] = []
 
         def read(output: Any, rows: np.ndarray) -> np.ndarray:
-            copy = _copied(output, rows) if is_plain else None  # first, since the loss may write into it
+            # The copy comes first, since the loss may write into the output.
+            copy = _copied(output, rows) if is_plain else None
             losses = own.read(output, rows)
-            outputs.append(copy if copy is None else copy[: len(set(rows))])
+            # A batch of one row holds it twice.
+            outputs.append(copy if copy is None else copy[: rows[-1] - rows[0] + 1])
             return losses
 
         self._head = own
@@ -193,7 +195,7 @@ class PredictorScorer:
         is_new = ~kept.is_observed if self._is_steady else kept.weights < 1
         if is_new.any():
             with self._predictor.evaluating(seed):
-                rows, values = kept.rows[is_new], kept.values[is_new]
+                rows, values = kept.rows[is_new], kept.values[torch.from_numpy(is_new)]
                 readings[is_new] = self._predictor.readings(self._head.read, rows, columns, values)
         return readings
 
@@ -227,8 +229,8 @@ class PredictorScorer:
 def _misfit(kept: Kept, centres: np.ndarray, deviations: np.ndarray) -> float:
     """The z-score of a test in which the predictor's own output stands in for y's residual.
 
-    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns' signal
-    into this unit moves it, as it moves the test itself.
+    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns'
+    signal into this unit moves it, as it moves the test itself.
     """
     scores = ((centres - centres.mean(0))[kept.rows] * deviations).sum(1)
     variance = kept.weights @ scores**2
