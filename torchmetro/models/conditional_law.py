@@ -11,6 +11,7 @@ through rounding and a constant in each row. The exactness of every draw rests o
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol
@@ -28,6 +29,7 @@ from .support import Support, states
 FEW_STATES = 32  # a unit with no more states than this is always listed
 MOST_LISTED = 2**12  # and one with up to this many, if nothing better is known
 _PIECE_CELLS = 2**19  # of one temporary, in an evaluation that goes a piece at a time
+_REFUSED_ARGUMENT = re.compile("Expected (value argument|parameter)")
 
 
 class Quantiles(Protocol):
@@ -113,8 +115,22 @@ class ConditionalLaws:
         for start in range(0, count * n, self._rows_per_call):
             stop = min(start + self._rows_per_call, count * n)
             rows = self.x.index_select(0, torch.arange(start, stop, device=self.x.device) % n)
-            result[start:stop] = self._log_prob(rows.index_copy_(1, index, flat[start:stop]))
+            result[start:stop] = self._log_prob_or_zero(rows.index_copy_(1, index, flat[start:stop]))
         return result.view(count, n)
+
+    def _log_prob_or_zero(self, rows: Tensor) -> Tensor:
+        """`log_prob`, with zero density at any row that `torch.distributions` refuses.
+
+        A search goes far into the tails. A flow may overflow there, and a check of arguments then raises.
+        """
+        try:
+            return self._log_prob(rows)
+        except ValueError as error:
+            if not _REFUSED_ARGUMENT.search(str(error)):
+                raise
+        if len(rows) == 1:
+            return rows.new_full((1,), -math.inf)
+        return torch.cat([self._log_prob_or_zero(half) for half in rows.chunk(2)])
 
     def draw(self, columns: np.ndarray, count: int, noise: Noise) -> Tensor | None:
         """(count, n, m) independent exact draws of the m `columns`, or None if there is no closed form."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..runtime.noise import Noise
 from ..runtime.transfers import to_device
 from .conditional_law import (
+    FEW_STATES,
     MOST_LISTED,
     FamilyLaws,
     UnitLaw,
@@ -163,6 +164,7 @@ class FactorLaw(UnitLaw):
     ) -> None:
         self._landmarks = landmarks
         self._x = x
+        self._calls = 0
         self._supports = supports
         self._batches: dict[int | None, list[_Terms]] = {None: batches}  # and those that have each member
 
@@ -185,6 +187,42 @@ class FactorLaw(UnitLaw):
         return terms.factor.evaluate(arguments, terms.params, torch.Size(shape))
 
     def log_density(self, values: Tensor, member: int | None = None) -> Tensor:
+        self._calls += 1
+        # A chain asks again and again. On a dense graph most of the terms join one member to other columns.
+        if len(self._supports) > 1 and self._calls > 1 and self._tabulated is not None:
+            fields, others = self._tabulated
+            total = others._sum(values, member)
+            for own, (listed, term_table) in fields.items():
+                if member in (None, own):
+                    codes = torch.bucketize(values[..., own].contiguous(), listed[:-1])
+                    total = total + term_table.gather(0, codes)
+            return total
+        return self._sum(values, member)
+
+    @cached_property
+    def _tabulated(self) -> tuple[dict[int, tuple[Tensor, Tensor]], FactorLaw] | None:
+        """For each member, its states and the sum of the terms that it alone is in; and the other terms."""
+        if any(support.size > FEW_STATES for support in self._supports):
+            return None
+        by_scope = self._by_scope(lambda count: count == 1)
+        fields = {}
+        for (member,), batches in by_scope.items():
+            listed = to_device(all_states([self._supports[member]])[:, 0], self._x.device)
+            fields[member] = listed, self._term_table((member,), batches)
+        joint = [terms for terms in self._batches[None] if (terms.members[0] != _OUTSIDE).sum() > 1]
+        return fields, FactorLaw(self._x, self._supports, joint)
+
+    def _by_scope(self, is_wanted: Callable[[int], bool]) -> dict[tuple[int, ...], list[_Terms]]:
+        """The terms that have a wanted number of members, by which those are."""
+        alike: dict[tuple[int, ...], list[_Terms]] = {}
+        for terms in self._batches[None]:
+            scopes = np.sort(terms.members[:, terms.members[0] != _OUTSIDE])
+            for scope in np.unique(scopes, axis=0) if is_wanted(scopes.shape[1]) else ():
+                chosen = np.flatnonzero((scopes == scope).all(1))
+                alike.setdefault(tuple(scope.tolist()), []).append(terms.take(chosen))
+        return alike
+
+    def _sum(self, values: Tensor, member: int | None) -> Tensor:
         total = values.new_zeros(values.shape[:2])
         for terms in self._batches_of(member):
             for piece in terms.pieces(total.numel()):
@@ -218,12 +256,7 @@ class FactorLaw(UnitLaw):
         """A finite group with its columns summed out one by one, if its own graph is narrow enough."""
         if len(self._supports) == 1 or any(support.size > MOST_LISTED for support in self._supports):
             return None
-        alike: dict[tuple[int, ...], list[_Terms]] = {}  # by the members that the terms have
-        for terms in self._batches[None]:
-            scopes = np.sort(terms.members[:, terms.members[0] != _OUTSIDE])
-            for scope in np.unique(scopes, axis=0):
-                chosen = np.flatnonzero((scopes == scope).all(1))
-                alike.setdefault(tuple(scope.tolist()), []).append(terms.take(chosen))
+        alike = self._by_scope(lambda count: True)
         order = elimination_order([int(support.size) for support in self._supports], list(alike))
         if order is None:
             return None
@@ -235,7 +268,7 @@ class FactorLaw(UnitLaw):
         supports = [self._supports[member] for member in scope]
         values = all_states(supports).to(self._x.device)[:, None].expand(-1, len(self._x), -1)
         within_scope = [terms._replace(members=_members(terms.members, np.array(scope))) for terms in batches]
-        total = without_faults(FactorLaw(self._x, supports, within_scope).log_density(values))
+        total = without_faults(FactorLaw(self._x, supports, within_scope)._sum(values, None))
         return total.reshape(*[int(support.size) for support in supports], len(self._x))
 
 

@@ -28,8 +28,9 @@ from ..typing import AnyTable, ColumnsLike, GroupsLike, Holding, RowsLike, SameT
 from .backend_notices import check_backend, shown_backend
 from .blanks import fill_for_holding, find_blanks, held_around, read_complete, read_with_blanks, unmodelled
 from .block_sizes import size_blocks
-from .conditional.draws import handed_back, read_unit, sample_unit
+from .conditional.draws import sample_unit
 from .conditional.rows import ConditionalRows, Served
+from .conditional.tables import handed_back, read_unit
 from .drawing import Drawing
 from .engine import SweepEngine
 from .feed import Positions, RowFeed
@@ -263,10 +264,10 @@ class Metro:
         remedy = "Leave out those rows, since a draw is given all the other columns."
         table, filled = read_complete(X, self.model, first_row, remedy)
         unit = read_unit(columns, table.names)
-        rows, served = self._conditional_rows(filled, torch.arange(len(table.values)) + first_row)
+        rows = self._conditional_rows(filled, torch.arange(len(table.values)) + first_row)
         memory = vars(self).setdefault("_conditional_memory", Placements())  # an older pickle has none
         drawn = table.values[:, unit].double().repeat(draws, 1, 1)
-        sample_unit(rows, served, unit, drawn, seed, memory, self.progress)
+        sample_unit(rows, unit, drawn, seed, memory, self.progress)
         return handed_back(drawn, table, unit, self.model.support)
 
     def derive(self, **options: Unpack[SamplerOptions]) -> Metro:
@@ -343,9 +344,10 @@ class Metro:
 
     def _conditional_rows(
         self, table: Table, positions: Tensor, budget: int | None = None
-    ) -> tuple[ConditionalRows, list[Served]]:
-        rows = ConditionalRows(self.model, table, positions, self.device, budget or self._budget)
-        return rows, self._served(table.values, positions) if len(positions) else []
+    ) -> ConditionalRows:
+        return ConditionalRows(
+            self.model, table, positions, self.device, budget or self._budget, self._served
+        )
 
     def _served(self, x: Tensor, positions: Tensor) -> list[Served]:
         """The model for each of these rows."""

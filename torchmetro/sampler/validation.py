@@ -61,6 +61,8 @@ class RowCheck:
         self._screens = screens
         self._alike = by_support(model.support)
         self._is_positive = isinstance(engine, SweepEngine) and bool(np.isfinite(engine.log_range))
+        if engine is None and model.fit_report is not None:  # only a value that is far out can overflow
+            self._is_positive = all(support.size < math.inf for support in self._alike)
         # A sweep sees only the factors, which may cost far less than the model's own function.
         has_factors = isinstance(engine, SweepEngine) and not engine.spec.black_box
         self._needs_term_sizes = has_factors and not self._is_positive

@@ -24,6 +24,8 @@ from ...models.support import Support
 from ...runtime.noise import Noise
 
 _TINY = torch.finfo(torch.float64).tiny
+_SAFE_STEPS = 8
+_SAFE_EMISSION = 1e-12
 
 
 class _Recursion:
@@ -64,20 +66,26 @@ class _Evidence:
         self.transitions = transitions
         self.by_code = emissions.transpose(1, 2).contiguous()  # (p, M, K)
         self.values = values
-        self._codes = torch.bucketize(x.contiguous(), values[:-1], out_int32=True).T.contiguous()
+        self.codes = torch.bucketize(x.contiguous(), values[:-1], out_int32=True).T.contiguous()
+        # A step shrinks a message by no more than the least emission, so it is seldom near underflow.
+        self._rescaled_every = _SAFE_STEPS if bool(emissions.min() > _SAFE_EMISSION) else 1
+
+    def _weighed(self, j: int, message: Tensor) -> Tensor:
+        weights = self.emitted(j).mul_(message)
+        return weights if j % self._rescaled_every else _normalised_(weights)
 
     def emitted(self, j: int) -> Tensor:
         """(n, K): the chance of the rows' own values at column j, in each state."""
-        return self.by_code[j].index_select(0, self._codes[j])
+        return self.by_code[j].index_select(0, self.codes[j])
 
     def forward(self, j: int, prediction: Tensor) -> Tensor:
-        """`prediction_{j+1}`."""
-        return _normalised_(self.emitted(j).mul_(prediction)) @ self.transitions[j]
+        """`prediction_{j+1}`, up to a constant in each row."""
+        return self._weighed(j, prediction) @ self.transitions[j]
 
     def backward(self, steps_from_end: int, message: Tensor) -> Tensor:
         """The backward message of the column before the one that is so far from the end."""
         j = len(self.by_code) - 1 - steps_from_end
-        return _normalised_(self.emitted(j).mul_(message)) @ self.transitions[j - 1].T
+        return self._weighed(j, message) @ self.transitions[j - 1].T
 
 
 class PathLaws(FamilyLaws):
@@ -92,14 +100,23 @@ class PathLaws(FamilyLaws):
         emissions: Tensor,
         values: Tensor,
     ) -> None:
-        super().__init__(x, supports)
+        self.supports = supports
         n, p = x.shape
         self._evidence = _Evidence(x, transitions, emissions, values)
         self._predictions = _Recursion(initial.expand(n, -1), self._evidence.forward, p)
         self._backward_from_end = _Recursion(x.new_ones(n, len(initial)), self._evidence.backward, p)
 
+    @property
+    def x(self) -> Tensor:  # type: ignore[override]
+        """The rows, made again from their codes. A genome's would take most of the budget."""
+        return self.observed(np.arange(len(self.supports)))
+
+    def observed(self, columns: np.ndarray) -> Tensor:
+        codes = self._evidence.codes
+        return self._evidence.values[codes.index_select(0, as_index(columns, codes))].T
+
     def _backward(self, j: int) -> Tensor:
-        return self._backward_from_end[self.x.shape[1] - 1 - j]
+        return self._backward_from_end[len(self.supports) - 1 - j]
 
     def unit(self, columns: np.ndarray) -> UnitLaw:
         own = columns.tolist()
@@ -117,7 +134,7 @@ class PathLaws(FamilyLaws):
 
     def row_bytes(self) -> int:
         states = self._evidence.by_code.shape[2]
-        return 12 * self.x.shape[1] + 8 * states * 4 * self._predictions.stretch_length
+        return 4 * len(self.supports) + 8 * states * 4 * self._predictions.stretch_length
 
 
 class _PathLaw(UnitLaw):

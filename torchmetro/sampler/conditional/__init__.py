@@ -10,6 +10,7 @@ never looks at the unit's observed values.
     reference.py   a column's *reference law*: that law, and any point masses
     chains.py      exchangeable draws by Markov chains, where there are no independent ones
     draws.py       the choice among these, and `Metro.sample_conditional`
+    tables.py      the columns that a user names, and draws in the form of the user's table
     candidates.py  the weighted candidates of a conditional test
 
 The families' laws are in `models/conditional_law.py`.

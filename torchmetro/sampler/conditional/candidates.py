@@ -38,9 +38,11 @@ from ...runtime.checks import whole_number
 from ...runtime.devices import host_default
 from ...runtime.noise import Noise, derive_seed
 from ...runtime.transfers import to_device
-from .draws import FOR_CANDIDATES, column_dtypes, part_count, rounded, unit_draws
+from .chains import slice_draws
+from .draws import FOR_CANDIDATES, unit_draws
 from .reference import Reference
-from .rows import Block, ConditionalRows, Sampler, Served
+from .rows import ConditionalRows, LawBlock, Sampler
+from .tables import column_dtypes, rounded
 
 _LEAST_RANK = 2.0**-53
 _FEWEST_POINTS = 2  # of a lattice beside point masses
@@ -83,6 +85,8 @@ def unit_candidates(
         positions: Where the rows stand in the table that the sampler was fitted to. They settle each row's
             fold and its random numbers. By default they run from 0.
     """
+    if not len(table.values):
+        raise ValueError("X has no rows. Pass at least one.")
     count = whole_number("count", count, 2)
     with host_default():
         places = torch.arange(len(table.values))
@@ -91,21 +95,19 @@ def unit_candidates(
             raise ValueError(f"positions must have one entry for each of the {len(places)} rows.")
         if isinstance(source, Model):
             rows = ConditionalRows(source, table, own_positions, None, budget or DEFAULT_BUDGET)
-            served = [Served(source, places)]
         else:
-            rows, served = source._conditional_rows(table, own_positions, budget)
+            rows = source._conditional_rows(table, own_positions, budget)
         rows.model.refresh()
         with rows.working():
             rows.check()
-    return _Candidates(rows, served, count, seed).of_units([np.asarray(unit, np.int64) for unit in units])
+    return _CandidateMaker(rows, count, seed).of_units([np.asarray(unit, np.int64) for unit in units])
 
 
-class _Candidates:
+class _CandidateMaker:
     """Makes the candidates of many units, a chunk of units at a time."""
 
-    def __init__(self, rows: ConditionalRows, served: Sequence[Served], count: int, seed: int) -> None:
+    def __init__(self, rows: ConditionalRows, count: int, seed: int) -> None:
         self._rows = rows
-        self._served = served
         self._count = count
         self._seed = seed
         self._n = len(rows.positions)
@@ -116,19 +118,18 @@ class _Candidates:
         if not units:
             return
         rows = self._rows
-        parts = part_count(self._served)
         kinds = {tuple(self._supports[j] for j in unit) for unit in units}
-        work_bytes = max(FOR_CANDIDATES.row_bytes(supports, self._count, parts) for supports in kinds)
+        work_bytes = max(
+            FOR_CANDIDATES.row_bytes(supports, self._count, rows.part_count) for supports in kinds
+        )
         with rows.working():
-            law_bytes = rows.law_bytes(self._served)
-            most_rows = rows.budget // 2 // max(work_bytes, law_bytes)
             # If the laws of all rows do not fit, they are made again for each chunk, so chunks are large.
-            fits = self._n * law_bytes <= rows.budget
-            kept = list(rows.blocks(self._served, most_rows)) if fits else None
+            fits = rows.laws_fit()
+            kept = list(rows.blocks(work_bytes)) if fits else None
         chunk_cells = min(_BATCH_CELLS, rows.budget // 128) if fits else rows.budget // 32
         for chunk in self._chunks(units, chunk_cells):
             with rows.working():
-                made = self._of_chunk(chunk, kept or rows.blocks(self._served, most_rows))
+                made = self._of_chunk(chunk, kept or rows.blocks(work_bytes))
             yield from made
 
     def _chunks(self, units: list[np.ndarray], most_cells: int) -> Iterator[list[np.ndarray]]:
@@ -144,7 +145,7 @@ class _Candidates:
             cells += own_cells
         yield chunk
 
-    def _of_chunk(self, units: list[np.ndarray], blocks: Iterable[Block]) -> list[UnitCandidates]:
+    def _of_chunk(self, units: list[np.ndarray], blocks: Iterable[LawBlock]) -> list[UnitCandidates]:
         """Single finite columns are weighed together, since each alone is too little work for a call."""
         is_listed = [len(unit) == 1 and self._supports[unit[0]].size <= FEW_STATES for unit in units]
         listed = np.unique([unit[0] for unit, yes in zip(units, is_listed, strict=True) if yes])
@@ -171,7 +172,7 @@ class _Candidates:
     def _rounded(self, values: Tensor, unit: np.ndarray) -> Tensor:
         return rounded(values, [self._dtypes[j] for j in unit], [self._supports[j] for j in unit])
 
-    def _in_block(self, unit: np.ndarray, block: Block) -> UnitCandidates:
+    def _in_block(self, unit: np.ndarray, block: LawBlock) -> UnitCandidates:
         """The candidates of ascending columns. Their weights are still logarithms, up to a constant."""
         supports = [self._supports[j] for j in unit]
         law = block.laws.unit(unit)
@@ -208,7 +209,12 @@ class _Candidates:
             values[is_faulty] = own.new_tensor([some_value(self._supports[j]) for j in unit])
             log_weights[is_faulty] = -torch.inf
         values[observed, torch.arange(self._n)] = own
-        return UnitCandidates(values, _weights(log_weights, observed), observed)
+        weights = _weights(log_weights, observed)
+        if len(unit) == 1 and not weights.all():
+            # An impossible value may be absurdly far out, and whoever scores it could overflow.
+            likeliest = values.gather(0, weights.argmax(0)[None, :, None])
+            values = values.where(weights[..., None] > 0, likeliest)
+        return UnitCandidates(values, weights, observed)
 
 
 class _FiniteColumns:
@@ -225,11 +231,11 @@ class _FiniteColumns:
         self._weights = torch.empty(most, len(columns), n, dtype=torch.float64)
         self._observed = torch.empty(len(columns), n, dtype=torch.int64)
 
-    def weigh(self, block: Block) -> None:
-        own = block.laws.observed(self._columns).T.contiguous().cpu()
+    def weigh(self, block: LawBlock) -> None:
+        own = block.laws.observed(self._columns)
         midpoints = ((self._states[1:] + self._states[:-1]) / 2).T.contiguous()
-        observed = torch.searchsorted(midpoints, own)
-        log_weights = block.laws.each_alone(self._columns, to_device(self._states, block.laws.x.device))
+        observed = torch.searchsorted(midpoints, own.T.contiguous().cpu())
+        log_weights = block.laws.each_alone(self._columns, to_device(self._states, own.device))
         log_weights = log_weights.cpu().masked_fill_(self._is_spare[..., None], -torch.inf)
         self._weights.index_copy_(2, block.places, _weights(log_weights, observed))
         self._observed.index_copy_(1, block.places, observed)
@@ -274,11 +280,18 @@ def _lattice(law: UnitLaw, support: Support, own: Tensor, count: int, noise: Noi
     is_own = (torch.arange(points, device=own.device)[:, None] == place) & is_continuous
     values = own.where(is_own, values)
     log_weights = log_density(values) + correction - math.log(points)
-    return UnitCandidates(
-        torch.cat([reference.point_masses[:, None].expand(-1, len(own)), values])[..., None],
-        torch.cat([reference.log_masses, log_weights]),
-        (masses + place).where(is_continuous, part),
-    )
+    values = torch.cat([reference.point_masses[:, None].expand(-1, len(own)), values])[..., None]
+    log_weights = torch.cat([reference.log_masses, log_weights])
+    observed = (masses + place).where(is_continuous, part)
+
+    is_lost = reference.is_lost
+    if bool(is_lost.any()):
+        drawn = slice_draws(log_density, reference, own, len(values) - 1, noise)
+        local = _among_draws(drawn[..., None], own[:, None], noise.child("place"))
+        values = local.values.where(is_lost[:, None], values)
+        log_weights = local.weights.where(is_lost, log_weights)
+        observed = local.observed.where(is_lost, observed)
+    return UnitCandidates(values, log_weights, observed)
 
 
 def _ranks_around(rank: Tensor, count: int) -> tuple[Tensor, Tensor]:

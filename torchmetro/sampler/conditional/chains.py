@@ -35,6 +35,9 @@ from .reference import CAREFUL, QUICK, Reference
 Move = Callable[[Tensor, Noise], Tensor]
 
 _COLUMN_STEPS = 4
+_SLICE_STEPS = 6
+_SLICE_WINDOW = 64.0
+_SLICE_ATTEMPTS = 48
 _ANCHOR_PASSES = 2
 _LATTICE_POINTS = 4
 _WIDE_SHARE = 0.01  # of each cell of a member's reference law, which must serve wherever the others go
@@ -68,7 +71,47 @@ def column_draws(
     start = observed[None]
     _, correction = reference.at(reference.rank(start, _uniform(noise.child("place"), 1)))
     hub = run(start, without_faults(log_density(start) + correction), 1, noise.child("hub"))
-    return run(*hub, count, noise.child("spokes"))[0]
+    drawn = run(*hub, count, noise.child("spokes"))[0]
+    if bool(reference.is_lost.any()):
+        return slice_draws(log_density, reference, observed, count, noise).where(reference.is_lost, drawn)
+    return drawn
+
+
+def slice_draws(
+    log_density: Callable[[Tensor], Tensor], reference: Reference, observed: Tensor, count: int, noise: Noise
+) -> Tensor:
+    """(count, n) draws of a column whose reference law is lost, by slice sampling (Neal 2003).
+
+    A wide window, placed at random, shrinks toward the present value until a point in it is likely enough.
+    So it finds a narrow interval from inside, which no search from outside can.
+    """
+    line = reference.line
+
+    def step(values: Tensor, noise: Noise) -> Tensor:
+        within, place, depth = _uniform(noise, 3 * len(values)).view(3, *values.shape)
+        start = line.points(values, within)
+        level = log_density(values) + line.values(start)[1] + depth.log()
+        low = start - place * _SLICE_WINDOW
+        high = low + _SLICE_WINDOW
+        is_done = torch.zeros_like(values, dtype=torch.bool)
+        for attempt in range(_SLICE_ATTEMPTS):
+            points = low + (high - low) * _uniform(noise.child(attempt), len(values))
+            offers, log_slope = line.values(points)
+            is_taken = (log_density(offers) + log_slope > level) & ~is_done
+            values = offers.where(is_taken, values)
+            is_done |= is_taken
+            if bool(is_done.all()):
+                break
+            low = points.where(points < start, low)
+            high = points.where(points >= start, high)
+        return values
+
+    state = observed[None]
+    for leg, chains in (("hub", 1), ("spokes", count)):
+        state = state.expand(chains, -1)
+        for number in range(_SLICE_STEPS):
+            state = step(state, noise.child("slice", leg, number))
+    return state
 
 
 def group_draws(

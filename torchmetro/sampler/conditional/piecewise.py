@@ -26,11 +26,12 @@ from torch import Tensor
 
 from ...models.conditional_law import count_reached, ordered_sum
 
-_MOST_ROUNDS = 40
+_BLIND_ROUNDS = 4  # after which a row gives up, if it has seen no density at all
 _STEEPEST = 10.0  # nats that the law falls across one cell. More would leave its ranks too few digits.
 _LEVEL = 1e-6  # the least that it falls, which spares a special case
 _GROWTH = 4.0  # how far beyond the nodes a new outer one goes, in multiples of their range
 _RESOLUTION = 2.0**-10  # of log-densities. Their last digits vary with the block, and must decide nothing.
+_HIGHEST_UNSEEN_PEAK = 3.0  # above its cell's ends, that the finished law believes in
 _NOTHING = -1e300  # the height where the density is 0
 
 
@@ -39,12 +40,14 @@ class Effort(NamedTuple):
 
     octave_nodes: float  # first nodes for each doubling of the distance from 0
     farthest: float  # of the first nodes; the nearest is at about its reciprocal
+    scouts: int  # first nodes beyond those on each side, each 4 times as far, in search of another mode
     splits: int  # in each round
     tolerance: float  # the errors at which a row is finished, as a share of its mass
+    most_rounds: int = 40
 
     def most_nodes(self) -> int:
         """Roughly, with some landmarks."""
-        return int(64 + 4 * self.octave_nodes * math.log2(self.farthest)) + _MOST_ROUNDS * self.splits
+        return int(64 + 4 * self.octave_nodes * math.log2(self.farthest)) + self.most_rounds * self.splits
 
 
 class _Cells:
@@ -61,16 +64,21 @@ class _Cells:
         concavity = (slopes[:-1] - slopes[1:]).div_(self.widths[:-1] + self.widths[1:]).nan_to_num_(0, 0, 0)
         concavity = torch.cat([concavity[:1], concavity, concavity[-1:]])
         squares = self.widths.square()
-        self.bulge = torch.maximum(concavity[:-1], concavity[1:]).clamp_min_(0).mul_(squares)
-        bend = torch.maximum(concavity[:-1].abs(), concavity[1:].abs()).mul_(squares)
+        self.rises = rises > 0
+        # The curvature at the higher end leads, since a tail may fall ever faster. If that end is a valley,
+        # the lower one tells of a mode between them.
+        at_top = concavity[1:].where(self.rises, concavity[:-1])
+        at_bottom = concavity[:-1].where(self.rises, concavity[1:])
+        self.bulge = at_top.where(at_top > 0, at_bottom).clamp_min_(0).mul_(squares)
+        # A convex stretch may be the flank of a spike, so it counts for more.
+        sag = torch.minimum(concavity[:-1], concavity[1:]).mul_(squares).neg_()
 
         self.heights = heights.clamp_min_(_NOTHING)
-        self.rises = rises > 0
         self.top = torch.maximum(self.heights[:-1], self.heights[1:])
         self.drop = rises.abs().nan_to_num_(0, 0, 0)
         # The share of a cell's mass that may be wrong. It is all of it where the density ends in the cell.
         is_rough = ~rises.isfinite() | (self.drop > _STEEPEST)
-        self.error = bend.div_(6).clamp_max_(1).masked_fill_(is_rough, 1)
+        self.error = torch.maximum(self.bulge / 6, sag).clamp_max_(1).masked_fill_(is_rough, 1)
         if is_discrete:
             is_single = self.widths == 1  # such a cell is the one value at its left end
             self.top = self.heights[:-1].where(is_single, self.top)
@@ -119,7 +127,7 @@ def refine(
     values = log_density(nodes)
     kept_nodes, kept_values = nodes, values
     is_finished = torch.zeros_like(nodes[0], dtype=torch.bool)
-    for _ in range(_MOST_ROUNDS):
+    for round_number in range(effort.most_rounds):
         cells = _Cells(nodes, values, is_discrete)
         log_masses = cells.log_masses()
         log_errors = log_masses.clone()
@@ -128,7 +136,7 @@ def refine(
         mass = ordered_sum((log_masses - largest).exp_())
         error = ordered_sum((log_errors - largest).exp_())
         is_lost = values.amax(0) == -math.inf
-        is_finished |= (error <= effort.tolerance * mass) & ~is_lost
+        is_finished |= (error <= effort.tolerance * mass).where(~is_lost, round_number >= _BLIND_ROUNDS)
         if bool(is_finished.all()):
             break
 
@@ -166,15 +174,18 @@ class Piecewise:
 
     Attributes:
         log_mass: (n,), an estimate of the total mass of the log-density.
+        is_lost: (n,), whether no node has any density.
     """
 
     def __init__(self, nodes: Tensor, log_densities: Tensor, is_discrete: bool, least_share: float) -> None:
         cells = _Cells(nodes, log_densities, is_discrete)
+        cells.line_top = cells.line_top.minimum(cells.top + _HIGHEST_UNSEEN_PEAK)
         log_masses = cells.log_masses()
         largest = log_masses.amax(0)
         masses = (log_masses - largest).exp_()
         total = ordered_sum(masses)
         self.log_mass = total.log() + largest + cells.highest
+        self.is_lost = log_densities.amax(0) == -math.inf
 
         scale = cells.tail_scale()[None]
         self._nodes = nodes

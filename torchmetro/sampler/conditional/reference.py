@@ -16,9 +16,11 @@ from ...runtime.transfers import to_device
 from .lines import DiscreteLine, RealLine, line_of
 from .piecewise import Effort, Piecewise, refine
 
-QUICK = Effort(octave_nodes=0.5, farthest=4, splits=3, tolerance=0.25)
-CAREFUL = Effort(octave_nodes=1.5, farthest=16, splits=6, tolerance=0.05)
-THOROUGH = Effort(octave_nodes=8, farthest=256, splits=16, tolerance=0.004)
+QUICK = Effort(octave_nodes=0.5, farthest=4, scouts=3, splits=3, tolerance=0.25)
+CAREFUL = Effort(octave_nodes=1.5, farthest=16, scouts=4, splits=6, tolerance=0.05)
+THOROUGH = Effort(octave_nodes=8, farthest=256, scouts=5, splits=16, tolerance=0.004)
+# In place of `QUICK`, where the family's landmarks cover the column's law and are the only first nodes.
+_COVERED = QUICK._replace(splits=6, tolerance=0.8, most_rounds=2)
 _LEAST_SHARE = 1e-5
 _NEAR_END = 12  # counts that get a node each, for every node in an octave
 
@@ -34,6 +36,7 @@ class Reference:
         like: Any (n,) float64 tensor on the device.
 
     Attributes:
+        line: Where the values lie on the real line.
         point_masses: (A,) values.
         log_masses: (A, n), `log_density` at those.
     """
@@ -47,16 +50,22 @@ class Reference:
         like: Tensor,
         effort: Effort,
     ) -> None:
-        self._line = line_of(support, like.device)
+        self.line = line_of(support, like.device)
         masses = torch.tensor(law.point_masses(member), dtype=torch.float64)
         self.point_masses = to_device(masses, like.device)
 
         def on_line(points: Tensor) -> Tensor:
-            values, log_slope = self._line.values(points)
+            values, log_slope = self.line.values(points)
             return without_faults(log_density(values) + log_slope)
 
-        first_nodes = _first_nodes(self._line, law.landmarks(member), effort, like)
-        self._grid = refine(on_line, first_nodes, effort, self._line.is_discrete)
+        landmarks = law.landmarks(member)
+        covers_all = landmarks is not None and landmarks.ndim == 1 and len(landmarks) > _COVERED.splits
+        if effort == QUICK and covers_all and not self.line.is_discrete:
+            effort = _COVERED
+        elif effort == QUICK and law.is_costly:
+            effort = effort._replace(scouts=1)
+        first_nodes = _first_nodes(self.line, landmarks, effort, like)
+        self._grid = refine(on_line, first_nodes, effort, self.line.is_discrete)
         self.log_masses = like.new_empty(0, len(like))
         if len(masses):
             self.log_masses = log_density(self.point_masses[:, None].expand(-1, len(like)))
@@ -69,7 +78,7 @@ class Reference:
         return wide
 
     def _share_out(self, least_share: float) -> None:
-        self._piecewise = Piecewise(*self._grid, self._line.is_discrete, least_share)
+        self._piecewise = Piecewise(*self._grid, self.line.is_discrete, least_share)
         if len(self.point_masses):
             # The point masses take the first ranks, and the continuous part the rest.
             parts = torch.cat([self.log_masses, self._piecewise.log_mass[None]])
@@ -78,9 +87,14 @@ class Reference:
             self._shares = weights / ordered_sum(weights)
             self._ends = self._shares.cumsum(0)
 
+    @property
+    def is_lost(self) -> Tensor:
+        """The (n,) mask of the rows in which the search found no density, as under a tight constraint."""
+        return self._piecewise.is_lost & (self.log_masses == -math.inf).all(0)
+
     def continuous_rank(self, values: Tensor, uniform: Tensor) -> Tensor:
         """The ranks of (K, n) values in the continuous part. `uniform` places a discrete one in its share."""
-        return self._piecewise.rank(self._line.points(values, uniform))
+        return self._piecewise.rank(self.line.points(values, uniform))
 
     def continuous_at(self, ranks: Tensor) -> tuple[Tensor, Tensor]:
         """The values at (K, n) ranks of the continuous part, and minus its log-density at each.
@@ -88,7 +102,7 @@ class Reference:
         The true log-density plus the latter is a log-weight. It is -inf at a rank that has no value.
         """
         points, log_density = self._piecewise.at(ranks)
-        values, log_slope = self._line.values(points)
+        values, log_slope = self.line.values(points)
         return values, log_slope - log_density
 
     def rank(self, values: Tensor, uniform: Tensor) -> Tensor:
@@ -125,6 +139,7 @@ def _first_nodes(
     """(G, n) ascending nodes: any landmarks, and a grid that is even in the logarithm of the distance."""
     octaves = math.log2(effort.farthest)
     distances = np.exp2(np.linspace(-octaves, octaves, 1 + round(2 * octaves * effort.octave_nodes)))
+    distances = np.r_[distances, effort.farthest * 4.0 ** np.arange(1, effort.scouts + 1)]
     if isinstance(line, DiscreteLine):
         grid = _whole_grid(line, distances * effort.farthest, int(_NEAR_END * effort.octave_nodes))
     else:
@@ -139,8 +154,7 @@ def _first_nodes(
     else:
         # A landmark at an end of the support is of no use, and one at a point mass must step off it.
         points = points.where(line.values(points)[1] > -100, 0.37) * (1 + 1e-9) + 1e-30
-    covers_all = landmarks.ndim == 1 and len(points) > effort.splits
-    if covers_all and effort == QUICK and not line.is_discrete:
+    if effort == _COVERED:
         return points.sort(0).values.expand(-1, len(like))
     return torch.cat([nodes, points.expand(-1, len(like))]).sort(0).values
 

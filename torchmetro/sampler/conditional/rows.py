@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
@@ -23,6 +24,9 @@ from ...runtime.transfers import to_device
 from ..feed import RowFeed
 from ..validation import RowCheck
 
+_SHARE_FOR_LAWS = 0.6  # of the budget. The rest is for the work on one block.
+_COPIES_WHILE_MAKING = 3  # of a block's rows
+
 
 class Served(NamedTuple):
     """A model, and the rows that it serves."""
@@ -31,7 +35,7 @@ class Served(NamedTuple):
     places: Tensor  # in the table, ascending
 
 
-class Block(NamedTuple):
+class LawBlock(NamedTuple):
     """Some rows of one model."""
 
     places: Tensor  # in the table, on the CPU
@@ -43,12 +47,14 @@ class Sampler(Protocol):
 
     def _conditional_rows(
         self, table: Table, positions: Tensor, budget: int | None = None
-    ) -> tuple[ConditionalRows, list[Served]]:
-        """The rows with the sampler's device and budget, and the model that serves each."""
+    ) -> ConditionalRows:
+        """The rows, with the sampler's models, device and budget."""
 
 
 class ConditionalRows:
     """A complete table in the codes of `model`, whose rows stand at `positions` in the user's whole table.
+
+    `serve` shares the rows out among the models of a cross-fit.
 
     Attributes:
         device: Where the work is done.
@@ -56,14 +62,32 @@ class ConditionalRows:
     """
 
     def __init__(
-        self, model: Model, table: Table, positions: Tensor, device: torch.device | None, budget: int
+        self,
+        model: Model,
+        table: Table,
+        positions: Tensor,
+        device: torch.device | None,
+        budget: int,
+        serve: Callable[[Tensor, Tensor], list[Served]] | None = None,
     ) -> None:
+        self._serve = serve
         self.model = model
         self.table = table
         self.positions = positions
         self.device = device or (table.values.device if model.device.type == "cpu" else model.device)
         self.budget = working_memory(budget, self.device)
         self._placed: dict[Model, Placements] = {}
+
+    @cached_property
+    def _served(self) -> list[Served]:
+        if self._serve is None:
+            return [Served(self.model, torch.arange(len(self.positions)))]
+        return self._serve(self.table.values, self.positions)
+
+    @cached_property
+    def part_count(self) -> int:
+        """A bound on the components of a mixture, for each of which a unit's law keeps tables."""
+        return sum(isinstance(module, Model) for module in self.model.modules())
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -85,15 +109,27 @@ class ConditionalRows:
         x = exact_states(rows, model.exact_values()) if rows.dtype == torch.float32 else rows.double()
         return placed_copy(model, self.device, self._placed.setdefault(model, Placements())).given(x)
 
-    def law_bytes(self, served: Sequence[Served]) -> int:
-        """The memory that the laws keep for one row, with room for making them."""
-        model, places = served[0]
-        return 2 * self.laws(model, places[:1]).row_bytes()
+    @cached_property
+    def _law_bytes(self) -> int:
+        """The memory that the laws keep for one row."""
+        model, places = self._served[0]
+        return self.laws(model, places[:1]).row_bytes()
 
-    def blocks(self, served: Sequence[Served], most_rows: int) -> Iterator[Block]:
-        for model, places in served:
-            for block in even_blocks(len(places), max(1, most_rows)):
-                yield Block(places[block], self.laws(model, places[block]))
+    def laws_fit(self) -> bool:
+        """Whether the laws of all rows can be kept at once."""
+        return len(self.positions) * self._law_bytes <= _SHARE_FOR_LAWS * self.budget
+
+    def most_rows(self, work_bytes: int) -> int:
+        """In a block, if the work on one row takes so much memory."""
+        return max(1, int((1 - _SHARE_FOR_LAWS) * self.budget) // work_bytes)
+
+    def blocks(self, work_bytes: int) -> Iterator[LawBlock]:
+        """All rows. Each block's laws are made when it is asked for."""
+        making_bytes = self._law_bytes + 8 * _COPIES_WHILE_MAKING * self.model.p
+        most_rows = self.most_rows(max(work_bytes, making_bytes))
+        for model, places in self._served:
+            for block in even_blocks(len(places), most_rows):
+                yield LawBlock(places[block], self.laws(model, places[block]))
 
     def noise(self, seed: int, places: Tensor) -> Noise:
         """The random numbers of the rows at these places."""
