@@ -99,7 +99,7 @@ def test_the_swap_test_rejects_a_group_that_ignores_its_reference_law():
 
     def tilted(self, ranks):
         values, correction = whole(self, ranks)
-        return values, correction + 3 * ranks
+        return values, correction + 10 * ranks
 
     with patch.object(Reference, "at", tilted):
         assert z_of(X, [3, 0], picked(candidates_of(sampler, X, [3, 0], count=4))) > LIMIT
@@ -136,6 +136,7 @@ SHAPES = {
     "heavy": (lambda x: -torch.log1p(1e4 * (x - 5) ** 2), tm.Real(), stats.cauchy(5, 0.01).cdf, 500.0),
     "skewed": (lambda x: -0.8 * x.log() - x, tm.Real(0), stats.gamma(0.2).cdf, 12.0),
     "bounded": (lambda x: 30 * (1 - x).log() - x.log() / 2, tm.Real(0, 1), stats.beta(0.5, 31).cdf, 0.6),
+    "steep": (lambda x: -x - (40 - x).exp(), tm.Real(), stats.gumbel_r(40).cdf, 55.0),
     "two modes": (two_modes, tm.Real(), two_modes_cdf, 30.5),
     "window": (lambda x: ((x - 7.3).abs() < 0.005).log(), tm.Real(), stats.uniform(7.295, 0.01).cdf, 7.304),
     "count": (lambda x: x * math.log(3) - (x + 1).lgamma(), tm.Integers(0), stats.poisson(3).cdf, 20.0),

@@ -18,7 +18,7 @@ from ..fitting.imputation import impute
 from ..runtime.checks import fraction, whole_number
 from ..runtime.devices import on_host, users_default
 from ..runtime.noise import derive_seed, resolve_seed
-from ..selection.knockoffs import resolve_fixed, resolve_groups, resolve_sampler
+from ..selection.knockoffs import default_groups, resolve_fixed, resolve_groups, resolve_sampler
 from ..selection.pipeline import select
 from ..statistics.adapters import as_statistic
 from ..statistics.outcome import check_task
@@ -169,8 +169,9 @@ def planted_study(
     if has_blanks(table.values):  # outcomes need some value in each blank, which the selections never see
         table = replace(table, values=torch.from_numpy(impute(table, derive_seed(seed, "causes"))))
     n, p = table.values.shape
-    names = table.names
-    groups, fixed_columns = resolve_groups(sampler, groups, names), resolve_fixed(sampler, fixed, names)
+    groups = resolve_groups(sampler, groups, table.names, table.row_shape)
+    fixed_columns = resolve_fixed(sampler, fixed, table.names, table.row_shape)
+    groups = groups or default_groups(given, None)
     units = group_numbers(groups, p)
     varying = (table.values != table.values[:1]).any(0).nonzero()[:, 0].tolist()
     candidates = sorted(set(varying) - set(fixed_columns))

@@ -59,7 +59,8 @@ class Metro:
         proposal: How variables move. By default `SCIP` up to 32 states, and beyond that `Antithetic(0)` for a
             variable or `BlockProposal(13)` for a group, on fewer points in tables of over 32,768 cells. If a
             group has a column of over 64 values, all move by `CovarianceGuided(s="maxent")`.
-        groups: For group knockoffs. A group may mix discrete and continuous columns.
+        groups: For group knockoffs. A group may mix discrete and continuous columns. For a model of one-hot
+            rows, each position is a group by default.
         fixed: Columns, or a mask of them, whose knockoffs are the columns themselves. They leave their group.
         max_width: Cut the graph to this width, holding different separators fixed in different rows; a grid
             becomes ribbons. By default a graph whose tables exceed 32,768 cells or `memory_budget` is cut,
@@ -114,7 +115,10 @@ class Metro:
             raise TypeError(f"proposal is {proposal!r}. Pass an instance, such as torchmetro.MultipleTry().")
         self.model, self.proposal, self.progress, self.compile = model, proposal, progress, compile
         names = model.names or range(model.p)
-        self.groups, self.fixed = group_labels(groups, names), fixed_positions(fixed, names, "the model")
+        self.groups = group_labels(groups, names, model.schema.shape)
+        if model.one_hot is not None:
+            self.groups = model.one_hot.groups(self.groups)
+        self.fixed = fixed_positions(fixed, names, "the model", model.schema.shape)
         self.max_width = None if max_width is None else whole_number("max_width", max_width)
         is_default_budget = isinstance(memory_budget, DefaultBudget)
         self._budget = memory_budget if is_default_budget else whole_number("memory_budget", memory_budget, 1)
@@ -178,7 +182,7 @@ class Metro:
                 hidden-variable model copies the whole row.
 
         Returns:
-            A table with X's kind, dtypes, device, index and columns. An unmoved entry keeps its bits.
+            A table with X's kind, shape, dtypes, device, index and columns. Unmoved entries keep their bits.
         """
         table, (knockoffs,) = self._sample(X, seed, first_row, 1, missing)
         return _like(X, table, knockoffs)

@@ -17,6 +17,11 @@ from ..typing import AnyTable, EstimatorLike, NumbersLike, OutcomeLike, TableLik
 from .mlr import MLRStatistic
 from .statistic import Design, Statistic, difference
 
+TRAINED_ON_THESE_ROWS = (
+    "{what} looks as if it was trained on these rows: {sign}. If so, it has fitted their noise, and many "
+    "discoveries are false. Train it on other rows than those that you test."
+)
+
 
 class FunctionStatistic(Statistic):
     """Any function as a statistic, called as `statistic(X, Xk, y)`. `select` wraps a function itself.
@@ -25,7 +30,8 @@ class FunctionStatistic(Statistic):
         function: Gets only `(X, Xk, y)`: two tables of X's kind, each of d standardised features swapped at
             random, and y as given. Returns d statistics, or 2d importances with its first argument's first.
             It need not be antisymmetric, but must not reach the original X by another route. With
-            several copies, each table holds half of the versions side by side.
+            several copies, each table holds half of the versions side by side. The tables are (n, d) even
+            if the rows of X have several axes.
 
     Examples:
         >>> X, Xk = tm.GaussianChain([0] * 7).sample(300, seed=0).chunk(2, 1)  # independent columns

@@ -11,6 +11,7 @@ never looks at the unit's observed values.
     chains.py      exchangeable draws by Markov chains, where there are no independent ones
     draws.py       the choice among these, and `Metro.sample_conditional`
     tables.py      the columns that a user names, and draws in the form of the user's table
+    lattice.py     candidates for a unit that has too many states to list
     candidates.py  the weighted candidates of a conditional test
 
 The families' laws are in `models/conditional_law.py`.

@@ -1,19 +1,11 @@
 """The candidates among which a conditional test ranks the observed value of a unit.
 
-A unit with few states gets them all. A group with more gets exchangeable draws, with equal weights.
-
-A single column gets a *cyclic lattice*. Take any distribution function F, with density q, that depends on the
-other columns alone. The K candidates are the values whose ranks under F differ from the observed value's by
-multiples of 1 / K. Each of them would have made the same lattice. So given the lattice, a candidate is the
-observed one in proportion to p / q, where p is the true density. If F is the column's own, those are equal.
-
-A point mass is one more candidate, whose weight is its probability beside the mean of the lattice's p / q. If
-it is the observed value, the lattice starts at a uniform rank.
+A unit with few states gets them all. A group with more gets exchangeable draws, with equal weights. A
+single column with more gets a cyclic lattice, which `lattice.py` explains.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,7 +17,6 @@ from ...data.tables import Table
 from ...models.base import Model
 from ...models.conditional_law import (
     FEW_STATES,
-    UnitLaw,
     all_states,
     log_densities,
     ordered_sum,
@@ -36,16 +27,13 @@ from ...models.support import Support, some_value, states
 from ...runtime.budget import DEFAULT_BUDGET
 from ...runtime.checks import whole_number
 from ...runtime.devices import host_default
-from ...runtime.noise import Noise, derive_seed
+from ...runtime.noise import derive_seed
 from ...runtime.transfers import to_device
-from .chains import slice_draws
 from .draws import FOR_CANDIDATES, unit_draws
-from .reference import Reference
+from .lattice import Weighed, among_draws, cyclic_lattice
 from .rows import ConditionalRows, LawBlock, Sampler
 from .tables import column_dtypes, rounded
 
-_LEAST_RANK = 2.0**-53
-_FEWEST_POINTS = 2  # of a lattice beside point masses
 # The observed value is possible, even if rounding has put it where the density is 0.
 _LEAST_OBSERVED_WEIGHT = 1e-300
 _BATCH_CELLS = 2**21  # candidates of single finite columns that are weighed at once
@@ -100,7 +88,16 @@ def unit_candidates(
         rows.model.refresh()
         with rows.working():
             rows.check()
-    return _CandidateMaker(rows, count, seed).of_units([np.asarray(unit, np.int64) for unit in units])
+        units = [np.asarray(unit, np.int64) for unit in units]
+        coding = rows.model.one_hot
+        if coding is None:
+            return _CandidateMaker(rows, count, seed).of_units(units)
+        letter_units = [coding.whole_positions(unit) for unit in units]
+        of_letters = _CandidateMaker(rows.in_letters(), count, seed).of_units(letter_units)
+    return (
+        made._replace(values=coding.unit_from_letters(unit, made.values))
+        for unit, made in zip(units, of_letters, strict=True)
+    )
 
 
 class _CandidateMaker:
@@ -150,7 +147,7 @@ class _CandidateMaker:
         is_listed = [len(unit) == 1 and self._supports[unit[0]].size <= FEW_STATES for unit in units]
         listed = np.unique([unit[0] for unit, yes in zip(units, is_listed, strict=True) if yes])
         together = _FiniteColumns(listed, self._supports, self._n) if len(listed) else None
-        pieces: dict[int, list[tuple[Tensor, UnitCandidates]]] = {
+        pieces: dict[int, list[tuple[Tensor, Weighed]]] = {
             number: [] for number, yes in enumerate(is_listed) if not yes
         }
         for block in blocks:
@@ -172,22 +169,22 @@ class _CandidateMaker:
     def _rounded(self, values: Tensor, unit: np.ndarray) -> Tensor:
         return rounded(values, [self._dtypes[j] for j in unit], [self._supports[j] for j in unit])
 
-    def _in_block(self, unit: np.ndarray, block: LawBlock) -> UnitCandidates:
-        """The candidates of ascending columns. Their weights are still logarithms, up to a constant."""
+    def _in_block(self, unit: np.ndarray, block: LawBlock) -> Weighed:
+        """The candidates of ascending columns."""
         supports = [self._supports[j] for j in unit]
         law = block.laws.unit(unit)
         own = block.laws.observed(unit)
         if state_count(supports) <= FEW_STATES:
             values = to_device(all_states(supports), own.device)[:, None].expand(-1, len(own), -1)
             observed = (values - own).abs().sum(2).argmin(0)
-            return UnitCandidates(values, log_densities(law, values), observed)
+            return Weighed(values, log_densities(law, values), observed)
         noise = self._rows.noise(derive_seed(self._seed, "candidates", *unit.tolist()), block.places)
         if len(unit) == 1:
-            return _lattice(law, supports[0], own[:, 0], self._count, noise)
+            return cyclic_lattice(law, supports[0], own[:, 0], self._count, noise)
         drawn = unit_draws(law, supports, own, self._count - 1, noise, FOR_CANDIDATES)
-        return _among_draws(drawn, own, noise.child("place"))
+        return among_draws(drawn, own, noise.child("place"))
 
-    def _joined(self, unit: np.ndarray, pieces: list[tuple[Tensor, UnitCandidates]]) -> UnitCandidates:
+    def _joined(self, unit: np.ndarray, pieces: list[tuple[Tensor, Weighed]]) -> UnitCandidates:
         """The candidates of all rows, in the unit's own order of columns."""
         own = self._rows.table.values[:, unit.tolist()].cpu().double()
         # The models of two folds may differ in their point masses. Spare candidates repeat the first.
@@ -200,7 +197,7 @@ class _CandidateMaker:
             values[:count, places] = piece.values.cpu()
             if count < most:
                 values[count:, places] = piece.values[:1].cpu()
-            log_weights[:count, places] = piece.weights.cpu()
+            log_weights[:count, places] = piece.log_weights.cpu()
             observed[places] = piece.observed.cpu()
 
         values = self._rounded(values[..., unit.argsort().argsort().tolist()], unit)
@@ -254,60 +251,3 @@ def _weights(log_weights: Tensor, observed: Tensor) -> Tensor:
     own = weights.gather(0, observed[None]).clamp_min_(_LEAST_OBSERVED_WEIGHT)
     weights.scatter_(0, observed[None], own)
     return weights.div_(ordered_sum(weights).clone())
-
-
-def _lattice(law: UnitLaw, support: Support, own: Tensor, count: int, noise: Noise) -> UnitCandidates:
-    """The point masses of a column with (n,) observed values, then its lattice, both ascending."""
-    quantiles = law.quantiles()
-    if quantiles is not None:
-        ranks, observed = _ranks_around(quantiles.rank(own), count)
-        values, log_weights = quantiles.at(ranks)
-        return UnitCandidates(values[..., None], log_weights, observed)
-
-    def log_density(values: Tensor) -> Tensor:
-        return log_densities(law, values[..., None])
-
-    reference = Reference(log_density, law, 0, support, own, FOR_CANDIDATES.effort)
-    masses = len(reference.point_masses)
-    points = max(count - masses, _FEWEST_POINTS)
-    uniform = noise.uniform(1, torch.float64)
-    part = reference.part_of(own)
-    is_continuous = part == masses
-    rank = reference.continuous_rank(own[None], uniform).where(is_continuous, uniform)
-    ranks, place = _ranks_around(rank[0], points)
-    values, correction = reference.continuous_at(ranks)
-    # Rounding could carry the observed value's own point across a jump of the density.
-    is_own = (torch.arange(points, device=own.device)[:, None] == place) & is_continuous
-    values = own.where(is_own, values)
-    log_weights = log_density(values) + correction - math.log(points)
-    values = torch.cat([reference.point_masses[:, None].expand(-1, len(own)), values])[..., None]
-    log_weights = torch.cat([reference.log_masses, log_weights])
-    observed = (masses + place).where(is_continuous, part)
-
-    is_lost = reference.is_lost
-    if bool(is_lost.any()):
-        drawn = slice_draws(log_density, reference, own, len(values) - 1, noise)
-        local = _among_draws(drawn[..., None], own[:, None], noise.child("place"))
-        values = local.values.where(is_lost[:, None], values)
-        log_weights = local.weights.where(is_lost, log_weights)
-        observed = local.observed.where(is_lost, observed)
-    return UnitCandidates(values, log_weights, observed)
-
-
-def _ranks_around(rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The (count, n) ascending ranks of the lattice through each (n,) rank, and the place of that one."""
-    scaled = rank.nan_to_num(0.5) * count
-    place = scaled.floor().clamp_(0, count - 1)
-    steps = torch.arange(count, device=rank.device)[:, None]
-    return ((scaled - place + steps) / count).clamp_(_LEAST_RANK, 1 - _LEAST_RANK), place.long()
-
-
-def _among_draws(drawn: Tensor, own: Tensor, noise: Noise) -> UnitCandidates:
-    """The (n, m) observed values at a uniform place among (K - 1, n, m) draws."""
-    values = torch.cat([drawn, own[None]])
-    count, n, _ = values.shape
-    observed = (noise.uniform(1, torch.float64)[0] * count).long()
-    rows = torch.arange(n, device=own.device)
-    values[-1] = values[observed, rows]
-    values[observed, rows] = own
-    return UnitCandidates(values, own.new_zeros(count, n), observed)

@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     octave_nodes: float  # first nodes for each doubling of the distance from 0
     farthest: float  # of the first nodes; the nearest is at about its reciprocal
     scouts: int  # first nodes beyond those on each side, each 4 times as far, in search of another mode
-    splits: int  # in each round
+    splits: int  # new nodes in each round
     tolerance: float  # the errors at which a row is finished, as a share of its mass
     most_rounds: int = 40
 
@@ -65,11 +65,14 @@ class _Cells:
         concavity = torch.cat([concavity[:1], concavity, concavity[-1:]])
         squares = self.widths.square()
         self.rises = rises > 0
-        # The curvature at the higher end leads, since a tail may fall ever faster. If that end is a valley,
-        # the lower one tells of a mode between them.
+        # The lower end may tell of another mode within the cell. But in a tail that falls ever faster it
+        # tells only of what lies beyond, so it is believed if that is no more curved, or beside a valley.
         at_top = concavity[1:].where(self.rises, concavity[:-1])
         at_bottom = concavity[:-1].where(self.rises, concavity[1:])
-        self.bulge = at_top.where(at_top > 0, at_bottom).clamp_min_(0).mul_(squares)
+        padded = torch.cat([concavity[:1], concavity, concavity[-1:]])
+        beyond = padded[:-3].where(self.rises, padded[3:])
+        is_believed = (beyond <= 2 * at_bottom) | (at_top <= 0)
+        self.bulge = at_top.maximum(at_bottom.where(is_believed, 0)).clamp_min_(0).mul_(squares)
         # A convex stretch may be the flank of a spike, so it counts for more.
         sag = torch.minimum(concavity[:-1], concavity[1:]).mul_(squares).neg_()
 
@@ -102,7 +105,11 @@ class _Cells:
         return (self.nodes[-1] - self.nodes[0]) / 2
 
     def splits(self, chosen: Tensor) -> Tensor:
-        """A new node in each of these (S, n) cells, which are numbered as in `log_masses`."""
+        """(S + 1, n) new nodes, for (S, n) cells that are numbered as in `log_masses`.
+
+        Each gets one. The first also gets one past its middle, which makes progress if its parabola is wrong.
+        """
+        chosen = torch.cat([chosen, chosen[:1]])
         cell = (chosen - 1).clamp_(0, len(self.widths) - 1)
         fields = self.nodes, self.widths, self.top, self.drop, self.bulge, self.excess, self.peak, self.rises
         left, width, top, drop, bulge, excess, peak, rises = (field.gather(0, cell) for field in fields)
@@ -111,8 +118,10 @@ class _Cells:
         gap = drop - bulge
         fallen = 2 * fall / (gap + (gap.square() + 4 * bulge * fall).sqrt())
         share = torch.where(peak > 0.5, excess / (2 * bulge), fallen).nan_to_num_(0.5).clamp_(1e-9, 0.5)
+        share[-1] = 0.6
         inner = left + width * torch.where(rises, 1 - share, share)
-        step = 2 * _GROWTH * self.tail_scale()
+        step = (2 * _GROWTH * self.tail_scale()).repeat(len(chosen), 1)
+        step[-1] /= 3
         outer = torch.where(chosen == 0, self.nodes[0] - step, self.nodes[-1] + step)
         return inner.where(chosen == cell + 1, outer)
 
@@ -144,7 +153,7 @@ def refine(
             relative_widths = cells.widths / (1 + torch.minimum(nodes[:-1].abs(), nodes[1:].abs()))
             blind = torch.cat([relative_widths[:1] * 0, relative_widths, relative_widths[:1] * 0])
             log_errors = blind.log().where(is_lost, log_errors)
-        new_nodes = cells.splits(log_errors.topk(effort.splits, dim=0).indices)
+        new_nodes = cells.splits(log_errors.topk(effort.splits - 1, dim=0).indices)
         if is_discrete:
             new_nodes = _whole_and_new(new_nodes, nodes)
         nodes, order = torch.cat([nodes, new_nodes]).sort(dim=0, stable=True)
