@@ -116,10 +116,9 @@ def test_one_sweep_is_exchangeable_only_if_the_hub_runs_backward():
         odd = X[:, 0] * change[:, 2] - change[:, 0] * X[:, 2]
         return float(odd.sum().abs() / odd.norm())
 
-    with patch.object(chains._Group, "_swap", lambda self, member, alike, state, noise: state):
-        assert z_after_one_sweep() < LIMIT
-        with patch.object(chains, "reversed", iter, create=True):
-            assert z_after_one_sweep() > LIMIT
+    assert z_after_one_sweep() < LIMIT
+    with patch.object(chains, "reversed", iter, create=True):
+        assert z_after_one_sweep() > LIMIT
 
 
 def two_modes(x):
@@ -212,6 +211,17 @@ def test_a_wide_one_hot_block_moves():
     X = torch.eye(20)[torch.zeros(40, dtype=torch.int64)]
     drawn = picked(candidates_of(model, X, range(20), count=3))
     assert (drawn.sum(1) == 1).all() and drawn[:, 0].mean() < 0.75
+
+
+def test_swaps_keep_the_law_of_a_constrained_group():
+    weights = torch.arange(1.0, 5).double()
+    constraint = tm.Factor([[0, 1, 2, 3]], lambda *bits: (sum(bits) == 1).log())
+    fields = tm.Factor([[0], [1], [2], [3]], torch.mul, weights.log())
+    model = tm.FactorGraph(4, [constraint, fields], tm.Integers(0, 1))
+    X = model.sample(5000, seed=0, dtype=torch.float64)
+    law = model.given(X).unit(np.arange(4))
+    drawn = chains.group_draws(law, model.support, X, 1, Noise.for_rows(0, 0, len(X)), 1)[0]
+    assert z_of(X, [0, 1, 2, 3], drawn) < LIMIT and (drawn != X).any(1).double().mean() > 0.5
 
 
 def test_a_flow_that_overflows_far_out_is_drawn_and_left_alone():

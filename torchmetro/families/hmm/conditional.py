@@ -40,7 +40,7 @@ class _Recursion:
         self._step = step
         self._checkpoints = [first]
         # The number of a stretch, and its terms so far. The pair is replaced whole, for the sake of threads.
-        self._recent = 0, (first,)
+        self._recent: tuple[int, tuple[Tensor, ...]] = 0, (first,)
 
     def __getitem__(self, i: int) -> Tensor:
         wanted, offset = divmod(i, self.stretch_length)

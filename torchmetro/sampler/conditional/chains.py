@@ -29,6 +29,7 @@ from ...models.conditional_law import (
 from ...models.support import Real, Support, inside, some_value
 from ...runtime.noise import Noise
 from ...runtime.transfers import to_device
+from .lines import line_of
 from .piecewise import Effort
 from .reference import CAREFUL, QUICK, Reference
 
@@ -39,9 +40,10 @@ _SLICE_STEPS = 6
 _SLICE_WINDOW = 64.0
 _SLICE_ATTEMPTS = 48
 _ANCHOR_PASSES = 2
-_LATTICE_POINTS = 4
-_WIDE_SHARE = 0.01  # of each cell of a member's reference law, which must serve wherever the others go
+_LATTICE_POINTS = 6
+_WIDE_SHARE = 0.03  # of each cell of a member's reference law, which must serve wherever the others go
 _FINEST_OCTAVES = 7  # by which a lattice may be narrower than the whole reference law
+_CONSTRAINT_NATS = 12.0  # a step that costs so much is as good as barred
 _MOST_JOINT = 32  # real members that move at once. Their curvature takes m^2 / 2 evaluations.
 
 
@@ -175,10 +177,11 @@ class _Group:
             for member in range(len(self._supports))
         ]
         discrete = [member for member, support in enumerate(self._supports) if not isinstance(support, Real)]
-        for member in discrete:
-            alike = [other for other in discrete if self._supports[other] == self._supports[member]]
-            if len(alike) > 1:
-                moves.append(partial(self._swap, member, alike))
+        if len(discrete) > 1 and bool((is_constrained := self._constrained_rows(discrete)).any()):
+            for member in discrete:
+                alike = [other for other in discrete if self._supports[other] == self._supports[member]]
+                if len(alike) > 1:
+                    moves.append(partial(self._swap, member, alike, is_constrained))
         smooth = [
             member
             for member, support in enumerate(self._supports)
@@ -188,6 +191,24 @@ class _Group:
             joint = _JointMove(self._law, self._supports, smooth, self._anchor[0], self._spreads)
             moves += [joint, joint]
         return moves
+
+    def _constrained_rows(self, discrete: list[int]) -> Tensor:
+        """The (n,) mask of the rows where the anchor, or one step from it, is impossible or all but so.
+
+        Only they get swaps, which cost more than all the other moves.
+        """
+        at_anchor = log_densities(self._law, self._anchor)
+        is_free = at_anchor.isfinite()[0]
+        for member in discrete:
+            line = line_of(self._supports[member], self._like.device)
+            point = line.points(self._anchor[..., member], 0.5)
+            values, log_slope = line.values(torch.stack([point, point - 1, point + 1]))
+            densities = self._with_member(self._anchor, member, values)
+            # Among many values, a steep step is more likely the edge of a spike than of a constraint.
+            steepest = _CONSTRAINT_NATS if member in self._states else math.inf
+            is_gentle = (densities - densities[0]).abs() < steepest
+            is_free &= (is_gentle | log_slope.isinf()).all(0)[0]
+        return ~is_free
 
     def _with_member(self, state: Tensor, member: int, values: Tensor) -> Tensor:
         """The (K, C, n) log-densities of the state with (K, C, n) values in one member."""
@@ -230,7 +251,7 @@ class _Group:
         log_weights = self._with_member(state, member, values) + correction.view(steps.shape)
         return self._choose(state, member, values, without_faults(log_weights), noise)
 
-    def _swap(self, member: int, alike: list[int], state: Tensor, noise: Noise) -> Tensor:
+    def _swap(self, member: int, alike: list[int], rows: Tensor, state: Tensor, noise: Noise) -> Tensor:
         """Offer to exchange the values of two members, which keeps a sum or a one-hot code."""
         distance, side, accept = _uniform(noise, 3 * len(state)).view(3, len(state), -1)
         steps = (distance * math.log(len(alike))).exp().floor()  # near partners are likelier
@@ -239,7 +260,7 @@ class _Group:
         offer = state.scatter(2, partner, state[..., member : member + 1])
         offer[..., member] = state.gather(2, partner)[..., 0]
         after, before = log_densities(self._law, torch.cat([offer, state])).chunk(2)
-        return offer.where((accept.log() < after - before)[..., None], state)
+        return offer.where(((accept.log() < after - before) & rows)[..., None], state)
 
 
 class _JointMove:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...models.conditional_law import MOST_LISTED, UnitLaw, independent_draws, state_count
+from ...models.conditional_law import FEW_STATES, MOST_LISTED, UnitLaw, independent_draws, state_count
 from ...models.support import Support
 from ...models.unit_elimination import MOST_ELIMINATED_CELLS
 from ...runtime.devices import Placements
@@ -44,9 +44,11 @@ class Thoroughness(NamedTuple):
         m = len(supports)
         size = state_count(supports)
         numbers = count * (_NUMBERS_PER_DRAW + (_NUMBERS_PER_VALUE + 4 * parts) * m) + 4 * m * m
-        if all(support.size <= MOST_LISTED for support in supports):
-            numbers += (_NUMBERS_PER_STATE + parts) * int(min(size, 2 * MOST_ELIMINATED_CELLS))
-        if size > self.most_listed:
+        if size <= self.most_listed:
+            numbers += (_NUMBERS_PER_STATE + parts) * int(size)
+        elif m > 1 and all(support.size <= MOST_LISTED for support in supports):
+            numbers += (1 + parts) * MOST_ELIMINATED_CELLS
+        if any(support.size > FEW_STATES for support in supports):
             numbers += (_NUMBERS_PER_NODE + 8 * m) * self.effort.most_nodes()
         return 8 * numbers
 

@@ -66,12 +66,13 @@ class _Cells:
         squares = self.widths.square()
         self.rises = rises > 0
         # The lower end may tell of another mode within the cell. But in a tail that falls ever faster it
-        # tells only of what lies beyond, so it is believed if that is no more curved, or beside a valley.
+        # tells only of what lies beyond, so it is believed if that is curved alike, or beside a valley.
         at_top = concavity[1:].where(self.rises, concavity[:-1])
         at_bottom = concavity[:-1].where(self.rises, concavity[1:])
-        padded = torch.cat([concavity[:1], concavity, concavity[-1:]])
+        unknown = torch.zeros_like(concavity[:2])
+        padded = torch.cat([unknown, concavity[1:-1], unknown])
         beyond = padded[:-3].where(self.rises, padded[3:])
-        is_believed = (beyond <= 2 * at_bottom) | (at_top <= 0)
+        is_believed = ((beyond - at_bottom).abs() < at_bottom / 2) | (at_top < 0)
         self.bulge = at_top.maximum(at_bottom.where(is_believed, 0)).clamp_min_(0).mul_(squares)
         # A convex stretch may be the flank of a spike, so it counts for more.
         sag = torch.minimum(concavity[:-1], concavity[1:]).mul_(squares).neg_()
