@@ -207,7 +207,7 @@ class RowCheck:
             warnings.warn(
                 f"X's {column} holds a few whole numbers{others}, but the model is continuous there, so a "
                 "knockoff can be told from its original. Fit a model to X, or give a discrete support.",
-                stacklevel=7,
+                stacklevel=8 if self._engine is None else 7,
             )
 
 

@@ -16,7 +16,7 @@ from ...runtime.transfers import to_device
 from .lines import DiscreteLine, RealLine, line_of
 from .piecewise import Effort, Piecewise, refine
 
-QUICK = Effort(octave_nodes=0.5, farthest=4, scouts=3, splits=4, tolerance=0.25)
+QUICK = Effort(octave_nodes=0.5, farthest=4, scouts=4, splits=4, tolerance=0.25)
 CAREFUL = Effort(octave_nodes=1.5, farthest=16, scouts=4, splits=6, tolerance=0.05)
 THOROUGH = Effort(octave_nodes=8, farthest=256, scouts=5, splits=16, tolerance=0.004)
 # In place of `QUICK`, where the family's landmarks cover the column's law and are the only first nodes.
