@@ -1,19 +1,11 @@
 """The candidates among which a conditional test ranks the observed value of a unit.
 
-A unit with few states gets them all. A group with more gets exchangeable draws, with equal weights.
-
-A single column gets a *cyclic lattice*. Take any distribution function F, with density q, that depends on the
-other columns alone. The K candidates are the values whose ranks under F differ from the observed value's by
-multiples of 1 / K. Each of them would have made the same lattice. So given the lattice, a candidate is the
-observed one in proportion to p / q, where p is the true density. If F is the column's own, those are equal.
-
-A point mass is one more candidate, whose weight is its probability beside the mean of the lattice's p / q. If
-it is the observed value, the lattice starts at a uniform rank.
+A unit with few states gets them all. A group with more gets exchangeable draws, with equal weights. A
+single column with more gets a cyclic lattice, which `lattice.py` explains.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,7 +17,6 @@ from ...data.tables import Table
 from ...models.base import Model
 from ...models.conditional_law import (
     FEW_STATES,
-    UnitLaw,
     all_states,
     log_densities,
     ordered_sum,
@@ -36,14 +27,13 @@ from ...models.support import Support, some_value, states
 from ...runtime.budget import DEFAULT_BUDGET
 from ...runtime.checks import whole_number
 from ...runtime.devices import host_default
-from ...runtime.noise import Noise, derive_seed
+from ...runtime.noise import derive_seed
 from ...runtime.transfers import to_device
-from .draws import FOR_CANDIDATES, column_dtypes, part_count, rounded, unit_draws
-from .reference import Reference
-from .rows import Block, ConditionalRows, Sampler, Served
+from .draws import FOR_CANDIDATES, unit_draws
+from .lattice import Weighed, among_draws, cyclic_lattice
+from .rows import ConditionalRows, LawBlock, Sampler
+from .tables import column_dtypes, rounded
 
-_LEAST_RANK = 2.0**-53
-_FEWEST_POINTS = 2  # of a lattice beside point masses
 # The observed value is possible, even if rounding has put it where the density is 0.
 _LEAST_OBSERVED_WEIGHT = 1e-300
 _BATCH_CELLS = 2**21  # candidates of single finite columns that are weighed at once
@@ -83,6 +73,8 @@ def unit_candidates(
         positions: Where the rows stand in the table that the sampler was fitted to. They settle each row's
             fold and its random numbers. By default they run from 0.
     """
+    if not len(table.values):
+        raise ValueError("X has no rows. Pass at least one.")
     count = whole_number("count", count, 2)
     with host_default():
         places = torch.arange(len(table.values))
@@ -91,30 +83,28 @@ def unit_candidates(
             raise ValueError(f"positions must have one entry for each of the {len(places)} rows.")
         if isinstance(source, Model):
             rows = ConditionalRows(source, table, own_positions, None, budget or DEFAULT_BUDGET)
-            served = [Served(source, places)]
         else:
-            rows, served = source._conditional_rows(table, own_positions, budget)
+            rows = source._conditional_rows(table, own_positions, budget)
         rows.model.refresh()
         with rows.working():
             rows.check()
         units = [np.asarray(unit, np.int64) for unit in units]
         coding = rows.model.one_hot
         if coding is None:
-            return _Candidates(rows, served, count, seed).of_units(units)
+            return _CandidateMaker(rows, count, seed).of_units(units)
         letter_units = [coding.whole_positions(unit) for unit in units]
-        of_letters = _Candidates(*rows.in_letters(served), count, seed).of_units(letter_units)
+        of_letters = _CandidateMaker(rows.in_letters(), count, seed).of_units(letter_units)
     return (
         made._replace(values=coding.unit_from_letters(unit, made.values))
         for unit, made in zip(units, of_letters, strict=True)
     )
 
 
-class _Candidates:
+class _CandidateMaker:
     """Makes the candidates of many units, a chunk of units at a time."""
 
-    def __init__(self, rows: ConditionalRows, served: Sequence[Served], count: int, seed: int) -> None:
+    def __init__(self, rows: ConditionalRows, count: int, seed: int) -> None:
         self._rows = rows
-        self._served = served
         self._count = count
         self._seed = seed
         self._n = len(rows.positions)
@@ -125,19 +115,18 @@ class _Candidates:
         if not units:
             return
         rows = self._rows
-        parts = part_count(self._served)
         kinds = {tuple(self._supports[j] for j in unit) for unit in units}
-        work_bytes = max(FOR_CANDIDATES.row_bytes(supports, self._count, parts) for supports in kinds)
+        work_bytes = max(
+            FOR_CANDIDATES.row_bytes(supports, self._count, rows.part_count) for supports in kinds
+        )
         with rows.working():
-            law_bytes = rows.law_bytes(self._served)
-            most_rows = rows.budget // 2 // max(work_bytes, law_bytes)
             # If the laws of all rows do not fit, they are made again for each chunk, so chunks are large.
-            fits = self._n * law_bytes <= rows.budget
-            kept = list(rows.blocks(self._served, most_rows)) if fits else None
+            fits = rows.laws_fit()
+            kept = list(rows.blocks(work_bytes)) if fits else None
         chunk_cells = min(_BATCH_CELLS, rows.budget // 128) if fits else rows.budget // 32
         for chunk in self._chunks(units, chunk_cells):
             with rows.working():
-                made = self._of_chunk(chunk, kept or rows.blocks(self._served, most_rows))
+                made = self._of_chunk(chunk, kept or rows.blocks(work_bytes))
             yield from made
 
     def _chunks(self, units: list[np.ndarray], most_cells: int) -> Iterator[list[np.ndarray]]:
@@ -153,12 +142,12 @@ class _Candidates:
             cells += own_cells
         yield chunk
 
-    def _of_chunk(self, units: list[np.ndarray], blocks: Iterable[Block]) -> list[UnitCandidates]:
+    def _of_chunk(self, units: list[np.ndarray], blocks: Iterable[LawBlock]) -> list[UnitCandidates]:
         """Single finite columns are weighed together, since each alone is too little work for a call."""
         is_listed = [len(unit) == 1 and self._supports[unit[0]].size <= FEW_STATES for unit in units]
         listed = np.unique([unit[0] for unit, yes in zip(units, is_listed, strict=True) if yes])
         together = _FiniteColumns(listed, self._supports, self._n) if len(listed) else None
-        pieces: dict[int, list[tuple[Tensor, UnitCandidates]]] = {
+        pieces: dict[int, list[tuple[Tensor, Weighed]]] = {
             number: [] for number, yes in enumerate(is_listed) if not yes
         }
         for block in blocks:
@@ -180,22 +169,22 @@ class _Candidates:
     def _rounded(self, values: Tensor, unit: np.ndarray) -> Tensor:
         return rounded(values, [self._dtypes[j] for j in unit], [self._supports[j] for j in unit])
 
-    def _in_block(self, unit: np.ndarray, block: Block) -> UnitCandidates:
-        """The candidates of ascending columns. Their weights are still logarithms, up to a constant."""
+    def _in_block(self, unit: np.ndarray, block: LawBlock) -> Weighed:
+        """The candidates of ascending columns."""
         supports = [self._supports[j] for j in unit]
         law = block.laws.unit(unit)
         own = block.laws.observed(unit)
         if state_count(supports) <= FEW_STATES:
             values = to_device(all_states(supports), own.device)[:, None].expand(-1, len(own), -1)
             observed = (values - own).abs().sum(2).argmin(0)
-            return UnitCandidates(values, log_densities(law, values), observed)
+            return Weighed(values, log_densities(law, values), observed)
         noise = self._rows.noise(derive_seed(self._seed, "candidates", *unit.tolist()), block.places)
         if len(unit) == 1:
-            return _lattice(law, supports[0], own[:, 0], self._count, noise)
+            return cyclic_lattice(law, supports[0], own[:, 0], self._count, noise)
         drawn = unit_draws(law, supports, own, self._count - 1, noise, FOR_CANDIDATES)
-        return _among_draws(drawn, own, noise.child("place"))
+        return among_draws(drawn, own, noise.child("place"))
 
-    def _joined(self, unit: np.ndarray, pieces: list[tuple[Tensor, UnitCandidates]]) -> UnitCandidates:
+    def _joined(self, unit: np.ndarray, pieces: list[tuple[Tensor, Weighed]]) -> UnitCandidates:
         """The candidates of all rows, in the unit's own order of columns."""
         own = self._rows.table.values[:, unit.tolist()].cpu().double()
         # The models of two folds may differ in their point masses. Spare candidates repeat the first.
@@ -208,7 +197,7 @@ class _Candidates:
             values[:count, places] = piece.values.cpu()
             if count < most:
                 values[count:, places] = piece.values[:1].cpu()
-            log_weights[:count, places] = piece.weights.cpu()
+            log_weights[:count, places] = piece.log_weights.cpu()
             observed[places] = piece.observed.cpu()
 
         values = self._rounded(values[..., unit.argsort().argsort().tolist()], unit)
@@ -217,7 +206,12 @@ class _Candidates:
             values[is_faulty] = own.new_tensor([some_value(self._supports[j]) for j in unit])
             log_weights[is_faulty] = -torch.inf
         values[observed, torch.arange(self._n)] = own
-        return UnitCandidates(values, _weights(log_weights, observed), observed)
+        weights = _weights(log_weights, observed)
+        if len(unit) == 1 and not weights.all():
+            # An impossible value may be absurdly far out, and whoever scores it could overflow.
+            likeliest = values.gather(0, weights.argmax(0)[None, :, None])
+            values = values.where(weights[..., None] > 0, likeliest)
+        return UnitCandidates(values, weights, observed)
 
 
 class _FiniteColumns:
@@ -234,11 +228,11 @@ class _FiniteColumns:
         self._weights = torch.empty(most, len(columns), n, dtype=torch.float64)
         self._observed = torch.empty(len(columns), n, dtype=torch.int64)
 
-    def weigh(self, block: Block) -> None:
-        own = block.laws.observed(self._columns).T.contiguous().cpu()
+    def weigh(self, block: LawBlock) -> None:
+        own = block.laws.observed(self._columns)
         midpoints = ((self._states[1:] + self._states[:-1]) / 2).T.contiguous()
-        observed = torch.searchsorted(midpoints, own)
-        log_weights = block.laws.each_alone(self._columns, to_device(self._states, block.laws.x.device))
+        observed = torch.searchsorted(midpoints, own.T.contiguous().cpu())
+        log_weights = block.laws.each_alone(self._columns, to_device(self._states, own.device))
         log_weights = log_weights.cpu().masked_fill_(self._is_spare[..., None], -torch.inf)
         self._weights.index_copy_(2, block.places, _weights(log_weights, observed))
         self._observed.index_copy_(1, block.places, observed)
@@ -257,53 +251,3 @@ def _weights(log_weights: Tensor, observed: Tensor) -> Tensor:
     own = weights.gather(0, observed[None]).clamp_min_(_LEAST_OBSERVED_WEIGHT)
     weights.scatter_(0, observed[None], own)
     return weights.div_(ordered_sum(weights).clone())
-
-
-def _lattice(law: UnitLaw, support: Support, own: Tensor, count: int, noise: Noise) -> UnitCandidates:
-    """The point masses of a column with (n,) observed values, then its lattice, both ascending."""
-    quantiles = law.quantiles()
-    if quantiles is not None:
-        ranks, observed = _ranks_around(quantiles.rank(own), count)
-        values, log_weights = quantiles.at(ranks)
-        return UnitCandidates(values[..., None], log_weights, observed)
-
-    def log_density(values: Tensor) -> Tensor:
-        return log_densities(law, values[..., None])
-
-    reference = Reference(log_density, law, 0, support, own, FOR_CANDIDATES.effort)
-    masses = len(reference.point_masses)
-    points = max(count - masses, _FEWEST_POINTS)
-    uniform = noise.uniform(1, torch.float64)
-    part = reference.part_of(own)
-    is_continuous = part == masses
-    rank = reference.continuous_rank(own[None], uniform).where(is_continuous, uniform)
-    ranks, place = _ranks_around(rank[0], points)
-    values, correction = reference.continuous_at(ranks)
-    # Rounding could carry the observed value's own point across a jump of the density.
-    is_own = (torch.arange(points, device=own.device)[:, None] == place) & is_continuous
-    values = own.where(is_own, values)
-    log_weights = log_density(values) + correction - math.log(points)
-    return UnitCandidates(
-        torch.cat([reference.point_masses[:, None].expand(-1, len(own)), values])[..., None],
-        torch.cat([reference.log_masses, log_weights]),
-        (masses + place).where(is_continuous, part),
-    )
-
-
-def _ranks_around(rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The (count, n) ascending ranks of the lattice through each (n,) rank, and the place of that one."""
-    scaled = rank.nan_to_num(0.5) * count
-    place = scaled.floor().clamp_(0, count - 1)
-    steps = torch.arange(count, device=rank.device)[:, None]
-    return ((scaled - place + steps) / count).clamp_(_LEAST_RANK, 1 - _LEAST_RANK), place.long()
-
-
-def _among_draws(drawn: Tensor, own: Tensor, noise: Noise) -> UnitCandidates:
-    """The (n, m) observed values at a uniform place among (K - 1, n, m) draws."""
-    values = torch.cat([drawn, own[None]])
-    count, n, _ = values.shape
-    observed = (noise.uniform(1, torch.float64)[0] * count).long()
-    rows = torch.arange(n, device=own.device)
-    values[-1] = values[observed, rows]
-    values[observed, rows] = own
-    return UnitCandidates(values, own.new_zeros(count, n), observed)
