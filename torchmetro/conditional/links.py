@@ -16,7 +16,7 @@ _NO_ROWS = slice(0, 0)
 _MOST_ITERATIONS, _MOST_HALVINGS = 25, 8
 _HUBER_ITERATIONS = 4
 _SETTLED = 0.05  # a fall in the negative log-likelihood that no longer matters
-# The prior variance of the coefficient of a standardised vector. It keeps a fit finite where classes separate.
+# The prior variance of a standardised vector's coefficient. It keeps a fit finite where classes separate.
 _PRIOR_VARIANCE = 25.0
 
 
@@ -29,7 +29,7 @@ class OutputFit(NamedTuple):
 
 
 class Link:
-    """One regression for each *output*: each column of numbers, each class against the rest, or the hazard."""
+    """A regression for each *output*: each column of numbers, each class against the rest, or the hazard."""
 
     outputs: int
     scales: np.ndarray  # (outputs,) the units of y in one unit of the linear predictor

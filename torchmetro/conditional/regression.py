@@ -1,18 +1,20 @@
 """The test with no predictor: each candidate is scored against the residuals of y given the other columns.
 
-This is the distilled test of Liu, Katsevich, Janson and Ramdas (arXiv:2006.03980). Let e be the residuals of a
-fit of y that has not used the unit (`search.py`). A candidate's score in row i is
+This is the distilled test of Liu, Katsevich, Janson and Ramdas (arXiv:2006.03980). Let e be the residuals of
+a fit of y that has not used the unit (`search.py`). A candidate's score in row i is
 
     f(candidate) h_i e_i,
 
 where f is a function of the unit and h a function of the other columns. Each choice of f and h is a *probe*,
 and looks for one kind of effect:
 
-    kind of effect                    f                               h                      share of the level
+    kind of effect                    f                               h                      share of level
     a slope                           a feature                       1                      0.9
     a bend                            its absolute value, its tanh    1                      0.05
     a product with a known feature    a feature                       each one in the fit    0.035
     a product with any other          a feature                       each feature           0.015
+
+Far values of f are drawn in, since a few wild candidates would drown the other rows.
 
 A kind's share is divided evenly among its probes and the outputs of y, and then between the two signs. The
 unit's p-value is the least ratio of a probe's tail probability to its share, which is Bonferroni's rule. Only
@@ -147,7 +149,7 @@ def _less_means(fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
 
 
 def _with_main_axis(lines: Deviations, weights: np.ndarray, observed: np.ndarray) -> Deviations:
-    """A unit's features and, if it has several, their first principal component, where small effects add up."""
+    """A unit's features and, if it has several, their main axis, along which small effects add up."""
     if len(lines.means) == 1:
         return lines
     weighted = (lines.centred * np.sqrt(weights)).reshape(len(lines.means), -1)
@@ -157,7 +159,7 @@ def _with_main_axis(lines: Deviations, weights: np.ndarray, observed: np.ndarray
 
 
 def _tamed(functions: Deviations, weights: np.ndarray, observed: np.ndarray) -> Deviations:
-    """The functions with their far deviations drawn in. A few wild candidates would drown the other rows."""
+    """The functions with their far deviations drawn in, on a scale of their own. The means stay."""
     spreads = np.sqrt(functions.variances.mean(1) + 1e-300)[:, None, None]
     tamed = softened(functions.centred / spreads)
     return deviations(tamed, weights, observed)._replace(means=functions.means)

@@ -11,8 +11,8 @@ next: every bend of a *known* feature, which is one in the fit, and its product 
 nothing more enters, all pairs of features are tried once, where that is affordable.
 
 The search is deterministic, and its settings depend on the sizes of the table alone. It notes each unit that
-enters or is chosen as a partner. Leaving out any other unit would change no step, so the full fit *is* the fit
-without that unit. For a noted unit the search is taken up again from the round before its first use.
+enters or is chosen as a partner. Leaving out any other unit would change no step, so the full fit *is* the
+fit without that unit. For a noted unit the search is taken up again from the round before its first use.
 """
 
 from __future__ import annotations

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..conditional.correction import LawReport
 
-# A unit is untestable if the others leave less than this share of its variance, or a redraw changes fewer rows.
-_LEAST_FREE_SHARE, _FEWEST_MOVING_ROWS = 1e-4, 2.0
-# It is nearly determined if they leave less than this share, and what they leave lies in so few rows.
-_SLIGHT_FREE_SHARE, _FEW_ROWS = 0.1, 50.0
+# Shares of a unit's variance that the other columns leave: next to none, and little.
+_LEAST_FREE_SHARE, _SLIGHT_FREE_SHARE = 1e-4, 0.1
+# Rows that a redraw changes. If little is left and it lies in few rows, no fit of a law can be trusted there.
+_FEWEST_MOVING_ROWS, _FEW_ROWS = 2.0, 50.0
 _MANY = 0.2  # of the units
 
 

@@ -113,9 +113,9 @@ class ConditionalTests(Findings):
     def to_frame(self) -> pd.DataFrame:
         """One row for each column of X, in their order. A group's columns share its test, unless fixed.
 
-        `effect_low` and `effect_high` are the ends of the interval, and `effect_of` has any `effect_subjects`. `fixed`, `corrected`, `misfitted` and
-        `untestable` appear if they are true of any column. If a row of X has two or more axes, `coordinates`
-        gives each column's index into it.
+        `effect_low` and `effect_high` are the ends of the interval, and `effect_of` has any
+        `effect_subjects`. `fixed`, `corrected`, `misfitted` and `untestable` appear if they are true of any
+        column. If a row of X has two or more axes, `coordinates` gives each column's index into it.
         """
         units = self._units()
         is_fixed = self._mask(self.fixed)

@@ -24,7 +24,7 @@ from .observed import observed_outcome
 
 
 class Sample:
-    """Of the rows that were `given`, `table` has those to model, and `y` belongs to those of them that have an outcome."""
+    """`table` has the `given` rows that are to be modelled. `y` belongs to those that have an outcome."""
 
     def __init__(self, table: Table, y: Any, missing: Missing, sampler: Any) -> None:
         n, self.given, self._cells = len(table.values), table, 0
