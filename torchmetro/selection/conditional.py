@@ -243,8 +243,10 @@ def _read_sample(X: TableLike, y: OutcomeLike, missing: Any, sampler: Metro | Mo
                 table, f"Only {complete_count} row(s) are complete. Use `select`, which keeps blanks."
             )
         if missing == "refuse":
-            remedy = "Pass `missing='drop'` to test on the complete rows, or use `select`, which can keep "
-"them all."
+            remedy = (
+                "Pass `missing='drop'` to test on the complete rows, or use `select`, which can keep "
+                "them all."
+            )
             refuse_blanks(table, remedy)
     return Sample(table, y, missing, sampler)
 
