@@ -3,11 +3,27 @@
 import argparse
 from pathlib import Path
 
-from . import antithetic, groups, missing, paper, proposals, selection, simulation, tables, timing
+from . import (
+    antithetic,
+    conditional,
+    groups,
+    missing,
+    paper,
+    predictors,
+    proposals,
+    selection,
+    simulation,
+    tables,
+    tails,
+    timing,
+)
 
 STUDIES = {
     "tables": tables,
     "timing": timing,
+    "conditional": conditional,
+    "predictors": predictors,
+    "tails": tails,
     "missing": missing,
     "selection": selection,
     "proposals": proposals,

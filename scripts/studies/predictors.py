@@ -8,10 +8,9 @@ import warnings
 from importlib.util import find_spec
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.stats import false_discovery_control
-from sklearn import datasets, ensemble, linear_model, neighbors, neural_network, pipeline, preprocessing
+from sklearn import ensemble, linear_model, neighbors, neural_network, pipeline, preprocessing
 from torch import nn
 
 import torchmetro as tm
@@ -20,43 +19,23 @@ from .common import (
     FDR,
     markdown,
     mean_and_error,
-    often_positive,
     plant,
-    read_lct,
     run_count,
     score,
     standardised,
-    thinned,
     timed,
-    usable_mutations,
 )
+from .conditional import real_tables
+from .tables import PARTS as REAL_TABLES
+from .tables import default_sampler
 
 PARTS = ("motif", "tables", "seen")
-# For each table: how to read it, and the size of a signal. Only the first two need no --data.
-TABLES = {
-    "cancer": (lambda options: datasets.load_breast_cancer(as_frame=True).data, 30),
-    "digits": (lambda options: often_positive(datasets.load_digits(as_frame=True).data, 20), 8),
-    "survey": (lambda options: read(options, "as_saved/bfi.csv").dropna().astype(int), 6),
-    "hiv": (usable_mutations, 5),
-    "lct": (read_lct, 12),
-    "stocks": (lambda options: read(options, "stocks.csv.gz"), 8),
-    "mice": (lambda options: thinned(read(options, "mice.csv.gz").iloc[:, 1:901], 0.8), 16),
-    "microbiome": (lambda options: read_microbiome(options), 7),
-}
+LARGER = 1.5  # by which a signal is larger than in the study `tables`
 
 
 def add_arguments(parser):
     parser.add_argument("--runs", type=run_count, default=12, help="for each row (default: 12)")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, help="for the part `tables`")
-
-
-def read(options, name):
-    return pd.read_csv(options.data / name)
-
-
-def read_microbiome(options):
-    counts = read(options, "microbiome.csv.gz").drop(columns="disease")
-    return thinned(np.log1p(often_positive(counts, 124)), 0.9)
+    parser.add_argument("--tables", nargs="+", choices=REAL_TABLES, help="for the part `tables`")
 
 
 def run(options):
@@ -120,11 +99,11 @@ def by_cfi(predictor, X, y, half, seed):
 def tables(options):
     """Odd runs add products of the signals to y. The one fit of X is timed apart from our tests."""
     rows = []
-    for name in options.tables or list(TABLES)[: 1 if options.quick else None if options.data else 2]:
-        load, amplitude = TABLES[name]
-        frame = load(options).sample(frac=1, random_state=0)
+    for name, table, size in real_tables(options):
+        amplitude = LARGER * size * len(table) ** 0.5
+        frame = table.sample(frac=1, random_state=0)
         X, half = frame.to_numpy(), len(frame) // 2
-        sampler, fit_seconds = timed(lambda X=X: tm.select(X, np.arange(len(X)) % 2, seed=0).sampler)
+        sampler, fit_seconds = timed(default_sampler, X[half:])
         ours, theirs = [], []
         for seed in range(options.runs):
             y, truth = plant(frame, min(24, X.shape[1] // 2), amplitude, seed)

@@ -1,4 +1,4 @@
-"""The default `select` on eight real tables with planted outcomes, beside the lasso and knockpy's MLR.
+"""The default `select` on eight real tables with planted outcomes, beside the lasso, a test and knockpy.
 
 Each table is fitted once. Outcomes depend on the table, the shape, --seed and the run alone, so methods are
 paired. A signal's size is per standard deviation, over sqrt(n), and is set for a linear power near 0.7.
@@ -61,6 +61,10 @@ def few(Z, size, rng):
     return linear(Z, 2 * size, rng, 4)
 
 
+def lone(Z, size, rng):
+    return linear(Z, 4 * size, rng, rng.integers(1, 4))
+
+
 def bent(Z, causes, bends):
     return sum(
         unit(1.0 * bends[i % len(bends)](z)) if len(set(z)) > 2 else z for i, z in enumerate(Z.T[causes])
@@ -99,12 +103,22 @@ def survival(Z, size, rng):
     return np.rec.fromarrays([np.minimum(death, exit), death < exit]), causes
 
 
-SHAPES = {shape.__name__: shape for shape in (linear, nonlinear, few, network, binary, survival)}
+SHAPES = {shape.__name__: shape for shape in (linear, nonlinear, few, network, binary, survival, lone)}
+
+
+def default_sampler(X):
+    """A test in which every column is fixed does nothing but fit X."""
+    return tm.conditional_test(X, np.arange(len(X)) % 2, fixed=np.ones(X.shape[1], bool)).sampler
+
+
+def tested(X):
+    sampler = default_sampler(X)
+    return lambda y, seed: tm.conditional_test(X, y, fdr=FDR, sampler=sampler, seed=seed).selected
 
 
 def ours(X, statistic=None, copies=None):
     """Runs that share a seed share their knockoffs, which are drawn once."""
-    sampler = tm.select(X, np.random.default_rng(0).standard_normal(len(X)), seed=0).sampler
+    sampler = default_sampler(X)
     draw = lru_cache(lambda copies, seed, fresh=sampler.sample_copies: fresh(X, copies, seed))
     sampler.sample = lambda _, seed: draw(1, seed)[0]
     sampler.sample_copies = lambda _, copies, seed: draw(copies, seed)
@@ -134,13 +148,14 @@ METHODS = {
     "one-copy": lambda X: ours(X, copies=1),
     "five-copies": lambda X: ours(X, copies=5),
     "lasso": lambda X: ours(X, tm.LassoStatistic()),
+    "test": tested,
     "knockpy": knockpy,
 }
 
 
 def add_arguments(parser):
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["default"])
-    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES)[:-1])
     parser.add_argument("--runs", type=common.run_count, default=24)
     parser.add_argument("--runs-per-draw", type=int, default=6, help="runs that share a table's knockoffs")
     parser.add_argument("--seed", type=int, default=0)

@@ -39,7 +39,7 @@ _MOST_PREDICTORS = 48
 _BATCH_ENTRIES, _MOST_BATCHED = 2**22, 32  # units go in batches, so that one product screens for them all
 # The rise in log-likelihood that a correction needs. A fitted law is never quite right, so a slight rise is
 # believed. A law that the user wrote down stays unless the rise is beyond chance for all its columns.
-_LEAST_GAIN_IF_FITTED, _LEAST_GAIN_IF_GIVEN = 4.0, 12.0
+_LEAST_GAIN_IF_FITTED, _LEAST_GAIN_IF_GIVEN = 7.0, 12.0
 _LEAST_LOG_WEIGHT = -30.0
 _EVEN_SHARES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
 _LEAST_VARIANCE = 1e-8  # of a deviation, where its feature has variance 1

@@ -51,7 +51,8 @@ def slope(
     vectors = np.array([np.ones(n), fit.predictors[output] - fit.predictors[output].mean(), *outside])
     spreads = np.sqrt(np.square(vectors).mean(1))
     usable = spreads > 1e-6
-    if not usable[-1]:
+    freedom = n - len(fit.basis) - 2
+    if not usable[-1] or freedom < 1:
         return np.nan, np.nan
     vectors = vectors[usable] / spreads[usable, None]
     coefficients, residuals, curvatures = link.fit(output, vectors)
@@ -62,6 +63,5 @@ def slope(
     influence = inverse[-1] @ vectors
     sandwich = np.square(influence * residuals).sum()
     plain = inverse[-1, -1] * np.square(residuals).sum() / curvatures.sum()
-    freedom = max(n - len(fit.basis) - 2, 1)
     error = np.sqrt(max(sandwich, plain) * n / freedom)
     return coefficients[-1] / spreads[-1], error / spreads[-1]
