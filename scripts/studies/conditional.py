@@ -4,6 +4,7 @@
 """
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -102,35 +103,42 @@ def intervals(options):
     return markdown("95% intervals", ["y", "mean estimate of 0.3", "cover 0.3", "cover 0"], rows)
 
 
-def by_dcrt(X, y, seed):
+def by_dcrt(X, y, seed, percent):
     from hidimstat import D0CRT
     from sklearn.linear_model import LassoCV
 
-    test = D0CRT(estimator=LassoCV(random_state=seed), random_state=seed)
+    test = D0CRT(
+        estimator=LassoCV(alphas=10, random_state=seed), screening_threshold=percent, random_state=seed
+    )
     test.fit_importance(X, y)
     return np.flatnonzero(false_discovery_control(np.nan_to_num(test.pvalues_, nan=1)) <= FDR)
 
 
 def dcrt(options):
-    """The one fit of X is timed apart. The dCRT runs as it comes, and is left out if it is not installed."""
+    """The one fit of X is timed apart. By default the dCRT tests only a tenth of the columns."""
     rows = []
     for name, X, size in real_tables(options):
         Z = tables.unit(X.to_numpy(float))
         sampler, fit_seconds = timed(tables.default_sampler, X)
-        for shape in ("linear", "nonlinear"):
-            ours, theirs = [], []
-            for seed in range(runs_of(options, 8)):
-                y, causes = tables.SHAPES[shape](Z, size, np.random.default_rng([seed, *shape.encode()]))
-                tests, seconds = timed(tm.conditional_test, X, y, fdr=FDR, sampler=sampler, seed=seed)
-                ours.append([*score(tests.selected, causes), seconds])
-                if find_spec("hidimstat"):
-                    selected, seconds = timed(by_dcrt, Z, y, seed)
-                    theirs.append([*score(selected, causes), seconds])
-            cells = [*map(mean_and_error, np.array(ours).T), f"{fit_seconds:.1f}"]
-            rows.append(
-                [name, shape, *cells, *(map(mean_and_error, np.array(theirs).T) if theirs else [""] * 3)]
-            )
-    header = ["table", "y", "power", "FDR", "CPU s", "fit of X", "dCRT power", "dCRT FDR", "dCRT CPU s"]
+
+        def ours(y, seed, X=X, sampler=sampler):
+            return tm.conditional_test(X, y, fdr=FDR, sampler=sampler, seed=seed).selected
+
+        methods = {f"ours, after a fit of {fit_seconds:.1f} s": ours}
+        if find_spec("hidimstat"):
+            methods["dCRT"] = partial(by_dcrt, Z, percent=10)
+            methods["dCRT of all columns"] = partial(by_dcrt, Z, percent=100)
+        for method_name, method in methods.items():
+            cells = []
+            for shape in ("linear", "nonlinear"):
+                found = []
+                for seed in range(runs_of(options, 8)):
+                    y, causes = tables.SHAPES[shape](Z, size, np.random.default_rng([seed, *shape.encode()]))
+                    selected, seconds = timed(method, y, seed)
+                    found.append([*score(selected, causes), seconds])
+                cells += map(mean_and_error, np.array(found).T)
+            rows.append([name, method_name, *cells])
+    header = ["table", "method", "linear: power", "FDR", "CPU s", "nonlinear: power", "FDR", "CPU s"]
     return markdown("With no predictor", header, rows)
 
 

@@ -47,6 +47,8 @@ _LEAST_VARIANCE = 1e-8  # of a deviation, where its feature has variance 1
 # or if another column still predicts its deviations with this correlation and this z-score.
 _VARIANCE_RATIO, _VARIANCE_Z = 1.5, 4.0
 _LEFTOVER_CORRELATION, _LEFTOVER_Z = 0.2, 6.0
+# So is one whose variance was too small by this factor before. It has no candidates where the rows are.
+_HOPELESS_RATIO = 10.0
 
 
 class LawReport(NamedTuple):
@@ -111,13 +113,19 @@ class _LawCheck:
         predictors = self._predictors(overlaps)
         weights, gain = self._corrected_weights(predictors)
         is_corrected = gain > least_gain
+        is_misfitted = False
         candidates, final = self._candidates, self._deviations
         if is_corrected:
             candidates = candidates._replace(weights=torch.from_numpy(weights))
             final = deviations(self._values, weights, self._observed)
+            is_misfitted = (
+                _is_too_narrow(self._deviations, _HOPELESS_RATIO)
+                or _is_too_narrow(final, _VARIANCE_RATIO)
+                or _is_predictable(final, self._features.values[predictors])
+            )
         return candidates, LawReport(
             is_corrected=is_corrected,
-            is_misfitted=is_corrected and _fits_badly(final, self._features.values[predictors]),
+            is_misfitted=is_misfitted,
             free_share=float(final.variances.mean(1)[varies].max()),
             moving_rows=float((1 - candidates.weights.square().sum(0)).sum()),
         )
@@ -183,16 +191,19 @@ class _LawCheck:
         return np.array(traits)
 
 
-def _fits_badly(law: Deviations, predictors: np.ndarray) -> bool:
-    """Whether some feature's deviations are too large for the law, or follow one of the (k, n) predictors."""
+def _is_too_narrow(law: Deviations, ratio: float) -> bool:
+    """Whether some feature's squared deviations clearly exceed its variance, and by this ratio."""
     squares = np.square(law.observed)
     expected = law.variances.sum(1)
     excess = squares.sum(1) - expected
-    excess_error = np.sqrt(np.square(squares - law.variances).sum(1))
-    too_narrow = (excess > (_VARIANCE_RATIO - 1) * expected) & (excess > _VARIANCE_Z * excess_error)
+    error = np.sqrt(np.square(squares - law.variances).sum(1))
+    return bool(((excess > (ratio - 1) * expected) & (excess > _VARIANCE_Z * error)).any())
 
+
+def _is_predictable(law: Deviations, predictors: np.ndarray) -> bool:
+    """Whether some feature's deviations clearly follow one of the (k, n) standardised predictors."""
+    squares = np.square(law.observed)
     sums = abs(law.observed @ predictors.T)
     errors = np.sqrt(np.maximum(squares, law.variances) @ np.square(predictors).T)
     largest_sums = np.sqrt(squares.sum(1, keepdims=True) * predictors.shape[1])
-    predictable = (sums > _LEFTOVER_Z * errors) & (sums > _LEFTOVER_CORRELATION * largest_sums)
-    return bool(too_narrow.any() or predictable.any())
+    return bool(((sums > _LEFTOVER_Z * errors) & (sums > _LEFTOVER_CORRELATION * largest_sums)).any())

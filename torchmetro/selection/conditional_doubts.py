@@ -16,32 +16,34 @@ _MANY = 0.2  # of the units
 
 
 def is_untestable(law: LawReport) -> bool:
-    return law.free_share < _LEAST_FREE_SHARE or (
-        law.free_share < _SLIGHT_FREE_SHARE and law.moving_rows < _FEWEST_MOVING_ROWS
-    )
+    """Whether the other columns all but determine the unit."""
+    if law.is_misfitted:
+        return False
+    return law.free_share < _LEAST_FREE_SHARE or _is_free_in_few_rows(law, _FEWEST_MOVING_ROWS)
 
 
 def law_warnings(laws: Sequence[LawReport], is_chosen: np.ndarray, grouped: bool) -> list[str]:
     """Reasons to doubt the FDR, from each tested unit's law and whether it was selected."""
     unit, groups = ("group", "larger groups") if grouped else ("column", "groups")
-    doubts = []
-    determined = np.mean(
-        [
-            law.is_corrected and law.free_share < _SLIGHT_FREE_SHARE and law.moving_rows < _FEW_ROWS
-            for law in laws
-        ]
-    )
-    if determined >= _MANY:
-        doubts.append(
-            f"The FDR may exceed its target, and power is low: the others determine {determined:.0%} of the "
-            f"{unit}s in all but a few rows, which the model cannot get right. Test {groups}, such as "
-            "`groups=correlation_groups(X)`."
-        )
+    is_corrected = np.array([law.is_corrected for law in laws])
     is_misfitted = np.array([law.is_misfitted for law in laws])
-    doubtful = int((is_misfitted & is_chosen).sum())
-    if doubtful:
+    is_determined = np.array([_is_free_in_few_rows(law, _FEW_ROWS) for law in laws])
+    doubts = []
+    determined_share = (is_determined & is_corrected & ~is_misfitted).mean()
+    if determined_share >= _MANY:
         doubts.append(
-            f"The FDR may exceed its target: the model of X fits {doubtful} of the selected {unit}s badly, "
-            f"even after correction. Distrust those, or try another model or {groups}."
+            f"The FDR may exceed its target, and power is low: the others determine {determined_share:.0%} "
+            f"of the {unit}s in all but a few rows, more closely than the model allows. Test {groups}, such "
+            "as `groups=correlation_groups(X)`."
+        )
+    selected_count = (is_misfitted & is_chosen).sum()
+    if selected_count or is_misfitted.mean() >= _MANY:
+        doubts.append(
+            f"The FDR may exceed its target: the model of X fits {is_misfitted.sum()} {unit}(s) badly, even "
+            f"after correction, and {selected_count} of those were selected. Try another model, or {groups}."
         )
     return doubts
+
+
+def _is_free_in_few_rows(law: LawReport, rows: float) -> bool:
+    return law.free_share < _SLIGHT_FREE_SHARE and law.moving_rows < rows

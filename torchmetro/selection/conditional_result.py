@@ -58,7 +58,7 @@ class ConditionalTests(Findings):
         warnings: Reasons to doubt that the FDR is controlled.
         missing: What was missing, and what was done about it.
         corrected: The positions of the columns whose law fitted the rows badly, and was corrected.
-        misfitted: The positions of those whose law still fits badly, so that their p-values may be too small.
+        misfitted: The positions of those whose law still fits badly, so that their p-values may be wrong.
         untestable: The positions of the columns that the others all but determine, so that they could hardly
             have been selected.
 
@@ -254,9 +254,7 @@ class ConditionalTests(Findings):
             paragraphs.append(f"Corrected, since the model of X fitted them badly: {names}.")
         if self.misfitted:
             names = self._name_columns(self.misfitted)
-            paragraphs.append(
-                f"Misfitted by the model of X, so that their p-values may be too small: {names}."
-            )
+            paragraphs.append(f"Misfitted by the model of X, so that their p-values may be wrong: {names}.")
         if self.untestable:
             names = self._name_columns(self.untestable)
             groups = "groups" if self.groups is None else "larger groups"
