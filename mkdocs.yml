@@ -11,6 +11,7 @@ nav:
       - network.md
   - Look up:
       - guarantees.md
+      - tests.md
       - missing.md
       - models.md
       - sampling.md

@@ -43,7 +43,7 @@ def test_the_fit_without_a_unit_is_the_same_whatever_the_unit_holds(task):
     for unit in range(UNITS.max() + 1):
         # The new values are noise for some units, and for the others give y away.
         other = X.copy()
-        other[:, UNITS == unit] = rng.standard_normal((N, 1)) + unit % 2 * mean_of(X)[:, None]
+        other[:, unit == UNITS] = rng.standard_normal((N, 1)) + unit % 2 * mean_of(X)[:, None]
         second = search(other, y, task)
         assert second.without(unit).regressors == first.without(unit).regressors
         np.testing.assert_allclose(second.without(unit).residuals, first.without(unit).residuals, atol=1e-4)

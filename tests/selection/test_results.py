@@ -109,7 +109,7 @@ def test_flags_appear_only_where_they_apply():
         "untestable": [3],
     }
     assert [line.split()[-1] for line in str(flagged).splitlines()[2:4]] == ["misfitted", "corrected"]
-    for words in ("badly: 'a'.", "too small: 'b'.", "determine them: 'd'.", "2 row(s)", "Warning: Hm."):
+    for words in ("badly: 'a'.", "be wrong: 'b'.", "determine them: 'd'.", "2 row(s)", "Warning: Hm."):
         assert words in prose(flagged)
 
 

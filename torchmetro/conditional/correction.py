@@ -48,7 +48,7 @@ _LEAST_VARIANCE = 1e-8  # of a deviation, where its feature has variance 1
 _VARIANCE_RATIO, _VARIANCE_Z = 1.5, 4.0
 _LEFTOVER_CORRELATION, _LEFTOVER_Z = 0.2, 6.0
 # So is one whose variance was too small by this factor before. It has no candidates where the rows are.
-_HOPELESS_RATIO = 10.0
+_HOPELESS_RATIO = 4.0
 
 
 class LawReport(NamedTuple):

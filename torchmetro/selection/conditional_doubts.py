@@ -11,7 +11,7 @@ from ..conditional.correction import LawReport
 # Shares of a unit's variance that the other columns leave: next to none, and little.
 _LEAST_FREE_SHARE, _SLIGHT_FREE_SHARE = 1e-4, 0.1
 # Rows that a redraw changes. If little is left and it lies in few rows, no fit of a law can be trusted there.
-_FEWEST_MOVING_ROWS, _FEW_ROWS = 2.0, 50.0
+_FEWEST_MOVING_ROWS, _FEW_ROWS = 5.0, 50.0
 _MANY = 0.2  # of the units
 
 
