@@ -11,7 +11,7 @@ from torchmetro.conditional.tails import upper_tail
 
 from .common import markdown, timed
 
-LEVELS = (0.5, 0.1, 0.01, 1e-3, 1e-5, 1e-8)
+LEVELS = (0.5, 0.25, 0.1, 0.05, 0.01, 1e-3, 1e-5, 1e-8)
 
 
 def log_uniform(rng, low, high):
@@ -203,14 +203,16 @@ def milliseconds(name, seed, most_rows):
 
 def add_arguments(parser):
     parser.add_argument("--problems", type=int, default=40, help="of each kind (default: 40)")
+    parser.add_argument("--first-problem", type=int, default=0, help="its seed (default: 0)")
 
 
 def run(options):
     count, most_rows = (1, 30) if options.quick else (options.problems, 3000)
+    seeds = range(options.first_problem, options.first_problem + count)
     rows = []
     for name in options.only:
-        ratios = np.array([size_ratios(name, seed, most_rows, METHODS.values()) for seed in range(count)])
-        time = np.mean([milliseconds(name, seed, most_rows) for seed in range(count)])
+        ratios = np.array([size_ratios(name, seed, most_rows, METHODS.values()) for seed in seeds])
+        time = np.mean([milliseconds(name, seed, most_rows) for seed in seeds])
         for index, method in enumerate([*METHODS, "exact"]):
             cells = [f"{level.max():.3g} / {np.median(level):.2f}" for level in ratios[:, index].T]
             rows.append([name, method, *cells, f"{time:.2f}" if index == 0 else ""])

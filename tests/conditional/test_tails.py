@@ -69,6 +69,13 @@ def test_ties_count_in_full(n, chance):
         assert 0.98 < upper_tail(*counting(n, chance, ones)) / exact < 1.15
 
 
+@pytest.mark.parametrize("first_chance", [1e-3, 0.04])
+def test_many_unlikely_picks_add_up(first_chance):
+    scores, weights, observed = counting(100_000, 5e-9, 1)
+    weights[:, 0] = [1 - first_chance, first_chance]
+    assert upper_tail(scores, weights, observed) == pytest.approx(1 - weights[0].prod(), rel=1e-3)
+
+
 def test_ties_survive_rounding():
     scores, weights, observed = counting(40, 0.05, 6)
     offsets = np.random.default_rng(0).normal(size=40)

@@ -39,59 +39,59 @@ _BITS_OF_ONE = 1023 << _MANTISSA_BITS
 
 
 class Resolution(NamedTuple):
-    """How closely a convolution works.
-
-    At each stage of the sum, a doubling of the distance is cut into 2^bits cells. Components of less than
-    `least_mass` are dropped, so the tail must be far greater than that.
-    """
+    """At each stage of the sum, a doubling of the distance is cut into 2^bits cells."""
 
     leaf_bits: int
     branch_bits: int
     total_bits: int
-    least_mass: float
 
 
-COARSE = Resolution(leaf_bits=1, branch_bits=1, total_bits=4, least_mass=1e-11)  # for the middle of a law
-FINE = Resolution(leaf_bits=2, branch_bits=3, total_bits=6, least_mass=1e-26)
-DEEP = FINE._replace(least_mass=1e-307)
+COARSE = Resolution(leaf_bits=0, branch_bits=1, total_bits=4)  # for all but the far tail
+FINE = Resolution(leaf_bits=2, branch_bits=3, total_bits=6)
 
 
-class Components(NamedTuple):
-    """A law, as the masses, means and variances of its normal components."""
+class _Laws(NamedTuple):
+    """Several laws, end to end. Law j has the normal components starts[j] to starts[j + 1]."""
 
     masses: np.ndarray
     means: np.ndarray
     variances: np.ndarray
+    starts: np.ndarray
 
 
-class _Rows(NamedTuple):
-    """The rows' laws, and the (n,) summaries of them that place the cells."""
+class _Summaries(NamedTuple):
+    """What places the cells, for each of several summands. Each adds up over the rows of a summand."""
 
-    picks: Picks
-    ranges: np.ndarray
     centres: np.ndarray
-    spreads: np.ndarray
+    squared_spreads: np.ndarray
+    variances: np.ndarray
 
 
-def convolved_tail(picks: Picks, allowance: float, resolution: Resolution) -> float:
-    """P(sum >= threshold). `allowance` lowers the threshold for components that have blurred spaced sums."""
+def convolved_tail(picks: Picks, allowance: float, resolution: Resolution, least_mass: float) -> float:
+    """P(sum >= threshold).
+
+    `allowance` lowers the threshold for components that have blurred spaced sums. Components of less than
+    `least_mass` are dropped, which saves most of the time, so the tail must be far greater than that.
+    """
     from scipy.special import ndtr
 
     ranges = picks.highest - picks.lowest
-    centres, spreads, variances = _row_summaries(picks.gaps, picks.weights)
-    rows = _Rows(picks, ranges, centres, spreads)
-    blocks = _cut_into_blocks(ranges, variances)
-    leaf_rows = max(_LEAF_ROWS, len(ranges) // _MOST_LEAVES)
-    laws = [_block_law(rows, block, leaf_rows, resolution) for block in blocks]
+    summaries = _Summaries(*_row_summaries(picks.gaps, picks.weights))
+    singles, others = _split_rows(ranges, summaries.variances)
+    blocks, first_rows, block_summaries = _sum_in_blocks(picks, others, summaries, resolution, least_mass)
 
-    block_centres = np.array([centres[block].sum() for block in blocks])
-    block_squares = np.array([spreads[block] @ spreads[block] for block in blocks])
-    on_course = picks.threshold - _sums_of_later(block_centres)
+    laws = _joined(_row_laws(picks, singles), blocks)
+    order = np.argsort(-ranges[np.append(singles, first_rows)], kind="stable")
+    centres, squared_spreads, variances = (
+        np.append(of_rows[singles], of_blocks)[order]
+        for of_rows, of_blocks in zip(summaries, block_summaries, strict=True)
+    )
+    on_course = picks.threshold - _sums_of_later(centres)
     # Rows that seldom move have a spread far below their gaps, and cells that narrow would only cost time.
-    block_variances = np.array([variances[block].sum() for block in blocks])
-    least_scales = np.clip(np.sqrt(_sums_of_later(block_variances)), _LEAST_SCALE, 1.0)
-    scales = np.maximum(np.sqrt(_sums_of_later(block_squares)), least_scales)
-    total = _add_laws(laws, on_course, scales, resolution.total_bits, resolution.least_mass)
+    least_scales = np.clip(np.sqrt(_sums_of_later(variances)), _LEAST_SCALE, 1.0)
+    scales = np.maximum(np.sqrt(_sums_of_later(squared_spreads)), least_scales)
+    one_run = np.array([0, len(order)])
+    total = _Laws(*_convolve(*laws, order, one_run, on_course, scales, resolution.total_bits, least_mass))
 
     deviations = np.sqrt(total.variances)
     # A wide component has blurred several evenly spaced sums, and gets the whole allowance. A narrow one
@@ -101,55 +101,60 @@ def convolved_tail(picks: Picks, allowance: float, resolution: Resolution) -> fl
     return float(total.masses @ ndtr(z_scores))
 
 
-def _cut_into_blocks(ranges: np.ndarray, variances: np.ndarray) -> list[np.ndarray]:
-    """The rows that vary, in blocks of falling range. Each row that matters most is a block of its own."""
+def _split_rows(ranges: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that matter most, and the others that vary. Both are in order of falling range."""
     order = np.flatnonzero(ranges > 0)
     order = order[np.argsort(-ranges[order], kind="stable")]
-    single = np.zeros(len(order), dtype=bool)
-    single[:_SINGLE_ROWS] = True
-    single[np.argsort(-variances[order], kind="stable")[:_SINGLE_ROWS]] = True
-    others = [block for block in np.array_split(order[~single], _BLOCKS) if len(block)]
-    return sorted([*order[single, None], *others], key=lambda block: -ranges[block[0]])
+    is_single = np.zeros(len(order), dtype=bool)
+    is_single[:_SINGLE_ROWS] = True
+    is_single[np.argsort(-variances[order], kind="stable")[:_SINGLE_ROWS]] = True
+    return order[is_single], order[~is_single]
 
 
-def _block_law(rows: _Rows, block: np.ndarray, leaf_rows: int, resolution: Resolution) -> Components:
-    """The law of the sum of a block of rows, added up as a tree.
+def _sum_in_blocks(
+    picks: Picks, rows: np.ndarray, summaries: _Summaries, resolution: Resolution, least_mass: float
+) -> tuple[_Laws, np.ndarray, _Summaries]:
+    """Cut `rows` into blocks. Returns the law of each block's sum, its first row, and its summaries.
 
-    Every merge takes a little from the kurtosis. Along a chain of many rows those losses would add up, and
-    thin the far tail. In a tree, few merges act on more than a small share of the variance.
-    The cells follow the block's running mean, since it does not know what the other rows will add.
+    A block is added up as a tree, and a level of all the trees takes one call. Every merge takes a little
+    from the kurtosis. Along a chain of many rows those losses would add up, and thin the far tail. In a tree,
+    few merges act on more than a small share of the variance.
+    The cells follow the running mean of a node, since it does not know what the other rows will add.
     """
-    if len(block) == 1:
-        return _atoms(rows.picks, block)
-    spread = math.sqrt(rows.spreads[block] @ rows.spreads[block])
-    scale = max(spread, min(rows.ranges[block[-1]], 1.0))
-    if len(block) <= leaf_rows:
-        starts = np.arange(len(block) + 1) * rows.picks.gaps.shape[1]
-        centres = np.cumsum(rows.centres[block])
-        scales = np.full(len(block), scale)
-        atoms = _atoms(rows.picks, block)
-        total = _convolve(*atoms, starts, centres, scales, resolution.leaf_bits, resolution.least_mass)
-        return Components(*total)
-    parts = np.array_split(block, min(_BRANCHES, math.ceil(len(block) / leaf_rows)))
-    laws = [_block_law(rows, part, leaf_rows, resolution) for part in parts]
-    centres = np.cumsum([rows.centres[part].sum() for part in parts])
-    return _add_laws(laws, centres, np.full(len(parts), scale), resolution.branch_bits, resolution.least_mass)
+    laws = _row_laws(picks, rows)
+    summaries = _Summaries(*(summary[rows] for summary in summaries))
+    first_rows = rows
+    least_ranges = picks.highest[rows] - picks.lowest[rows]
+    children = max(_LEAF_ROWS, len(rows) // _MOST_LEAVES)
+    bits = resolution.leaf_bits
+    while (count := len(first_rows)) > _BLOCKS:
+        node_count = max(math.ceil(count / children), _BLOCKS)
+        runs = np.arange(node_count + 1) * count // node_count
+        firsts, sizes = runs[:-1], np.diff(runs)
+        running_means = np.append(0.0, np.cumsum(summaries.centres))
+        centres = running_means[1:] - running_means[firsts].repeat(sizes)
+
+        summaries = _Summaries(*(np.add.reduceat(summary, firsts) for summary in summaries))
+        first_rows = first_rows[firsts]
+        least_ranges = np.minimum.reduceat(least_ranges, firsts)
+        scales = np.maximum(np.sqrt(summaries.squared_spreads), np.minimum(least_ranges, 1.0)).repeat(sizes)
+        laws = _Laws(*_convolve(*laws, np.arange(count), runs, centres, scales, bits, least_mass))
+        children = _BRANCHES
+        bits = resolution.branch_bits
+    return laws, first_rows, summaries
 
 
-def _add_laws(
-    laws: list[Components], centres: np.ndarray, scales: np.ndarray, bits: int, least_mass: float
-) -> Components:
-    """The law of a sum with these independent summands. The other arguments are those of `_convolve`."""
-    starts = np.cumsum([0, *(len(law.masses) for law in laws)])
-    end_to_end = map(np.concatenate, zip(*laws, strict=True))
-    return Components(*_convolve(*end_to_end, starts, centres, scales, bits, least_mass))
+def _row_laws(picks: Picks, rows: np.ndarray) -> _Laws:
+    """The laws of these rows, in which each candidate is an atom."""
+    weights = picks.weights.take(rows, axis=0)
+    weights /= np.einsum("ik->i", weights)[:, None]  # quicker than `sum` along so short an axis
+    starts = np.arange(len(rows) + 1) * weights.shape[1]
+    return _Laws(weights.ravel(), picks.gaps.take(rows, axis=0).ravel(), np.zeros(weights.size), starts)
 
 
-def _atoms(picks: Picks, block: np.ndarray) -> Components:
-    """The candidates of these rows, end to end."""
-    weights = picks.weights[block]
-    weights /= weights.sum(1, keepdims=True)
-    return Components(weights.ravel(), picks.gaps[block].ravel(), np.zeros(weights.size))
+def _joined(first: _Laws, second: _Laws) -> _Laws:
+    second = second._replace(starts=second.starts[1:] + first.starts[-1])
+    return _Laws(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _sums_of_later(values: np.ndarray) -> np.ndarray:
@@ -159,7 +164,7 @@ def _sums_of_later(values: np.ndarray) -> np.ndarray:
 
 @compiled
 def _row_summaries(gaps: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's mean, mean absolute deviation and variance.
+    """Each row's mean, squared mean absolute deviation and variance.
 
     They only place the cells. So they leave out the candidates that, all together, are seldom picked: a huge
     score among those would draw the narrow cells away from where the sum lies.
@@ -178,7 +183,7 @@ def _row_summaries(gaps: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
                 distance = abs(gaps[i, k] - centres[i])
                 spreads[i] += weights[i, k] * distance
                 variances[i] += weights[i, k] * distance * distance
-    return centres, spreads, variances
+    return centres, spreads * spreads, variances
 
 
 # The fields of a cell. Its mass apart from the atom is summed as moments about ORIGIN, the mean of the first
@@ -202,15 +207,18 @@ def _convolve(
     means: np.ndarray,
     variances: np.ndarray,
     starts: np.ndarray,
+    order: np.ndarray,
+    runs: np.ndarray,
     centres: np.ndarray,
     scales: np.ndarray,
     bits: int,
     least_mass: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The law of a sum of independent summands. Summand j has components starts[j] to starts[j + 1].
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The laws of sums of independent summands. The first four arguments and the result are `_Laws`.
 
-    Once summand j is added, the cell of a mean x is given by the sign of x - centres[j], and by the exponent
-    and the first `bits` bits of the float 1 + |x - centres[j]| / scales[j].
+    Step j adds law order[j], and sum r is made by steps runs[r] to runs[r + 1]. After step j, the cell of a
+    mean x is given by the sign of x - centres[j], and by the exponent and the first `bits` bits of the float
+    1 + |x - centres[j]| / scales[j].
     """
     cell_count = 2 * ((_DOUBLINGS << bits) + 1)
     cells = np.zeros((cell_count, 6))
@@ -218,21 +226,31 @@ def _convolve(
     distance = np.empty(1)
     distance_bits = distance.view(np.int64)
 
-    # The partial sum starts as an atom at 0. A cell yields at most two components.
-    sum_masses = np.ones(2 * cell_count)
-    sum_means = np.zeros(2 * cell_count)
-    sum_variances = np.zeros(2 * cell_count)
-    size = 1
+    # The partial sum has components `first` to `end`, after the finished sums. A cell yields at most two.
+    room = 2 * cell_count * (len(runs) - 1)
+    sum_masses = np.empty(room)
+    sum_means = np.empty(room)
+    sum_variances = np.empty(room)
+    sum_starts = np.zeros(len(runs), dtype=np.int64)
+    run = first = end = 0
 
-    for summand in range(len(centres)):
+    for step in range(len(order)):
+        if step == runs[run]:  # A sum starts as an atom at 0.
+            run += 1
+            first = end
+            sum_masses[first] = 1.0
+            sum_means[first] = 0.0
+            sum_variances[first] = 0.0
+            end += 1
+
         occupied_count = 0
-        centre = centres[summand]
-        inverse_scale = 1 / scales[summand]
-        for new in range(starts[summand], starts[summand + 1]):
+        centre = centres[step]
+        inverse_scale = 1 / scales[step]
+        for new in range(starts[order[step]], starts[order[step] + 1]):
             if masses[new] == 0:
                 continue
             least_partner = least_mass / masses[new]
-            for old in range(size):
+            for old in range(first, end):
                 if sum_masses[old] < least_partner:
                     continue
                 mass = sum_masses[old] * masses[new]
@@ -262,23 +280,24 @@ def _convolve(
                     cells[cell, _ATOM_VALUE] = mean
 
         # Read the new partial sum out of the cells, and empty them.
-        size = 0
+        end = first
         for cell in occupied[:occupied_count]:
             atom_mass = cells[cell, _ATOM_MASS]
             if atom_mass > _LEAST_ATOM_SHARE * cells[cell, _MASS]:
-                sum_masses[size] = atom_mass
-                sum_means[size] = cells[cell, _ATOM_VALUE]
-                sum_variances[size] = 0.0
-                size += 1
+                sum_masses[end] = atom_mass
+                sum_means[end] = cells[cell, _ATOM_VALUE]
+                sum_variances[end] = 0.0
+                end += 1
             elif atom_mass > 0:
                 _merge(cells, cell, atom_mass, cells[cell, _ATOM_VALUE], 0.0)
             mass = cells[cell, _MASS]
             if mass > 0:
                 offset = cells[cell, _FIRST_MOMENT] / mass
-                sum_masses[size] = mass
-                sum_means[size] = cells[cell, _ORIGIN] + offset
-                sum_variances[size] = max(cells[cell, _SECOND_MOMENT] / mass - offset * offset, 0.0)
-                size += 1
+                sum_masses[end] = mass
+                sum_means[end] = cells[cell, _ORIGIN] + offset
+                sum_variances[end] = max(cells[cell, _SECOND_MOMENT] / mass - offset * offset, 0.0)
+                end += 1
             for field in range(cells.shape[1]):
                 cells[cell, field] = 0.0
-    return sum_masses[:size].copy(), sum_means[:size].copy(), sum_variances[:size].copy()
+        sum_starts[run] = end
+    return sum_masses[:end], sum_means[:end], sum_variances[:end], sum_starts

@@ -16,6 +16,7 @@ from ..runtime.compiled import compiled, inlined
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _GREATEST_GAP = 1e60  # in typical gaps, so that fourth powers are finite
 _LEAST_VARIANCE = 1e-150  # so that its square is not 0
+_LEAST_PERIODICITY = 0.01
 
 
 class Cumulants(NamedTuple):
@@ -58,9 +59,10 @@ class Picks(NamedTuple):
         deviation = math.sqrt(variance)
         return Cumulants(tilt, log_mgf, mean, deviation, third / deviation**3, fourth / variance**2)
 
-    def periodicity(self, tilt: float, span: float) -> float:
-        """|E exp(2 pi i S / span)| for the tilted sum S, or 0 if that is under a hundredth."""
-        return float(_periodicity(self.gaps, self.weights, self.highest, tilt, span))
+    def periodicities(self, tilt: float, count: int) -> np.ndarray:
+        """|E exp(2 pi i d S)| for the tilted sum S and d from 1 to `count`. Under a hundredth counts as 0."""
+        squares = _squared_periodicities(self.gaps, self.weights, self.highest, tilt, count)
+        return np.where(squares < _LEAST_PERIODICITY**2, 0.0, np.sqrt(squares))
 
 
 def read_picks(scores: np.ndarray, weights: np.ndarray, observed: np.ndarray) -> Picks:
@@ -184,25 +186,34 @@ def _tilted_moments(
 
 
 @compiled
-def _periodicity(
-    gaps: np.ndarray, weights: np.ndarray, highest: np.ndarray, tilt: float, span: float
-) -> float:
-    """The product over rows of |E exp(2 pi i gap / span)|. It only falls, so most calls end early."""
-    n, count = gaps.shape
-    tilted = np.empty(count)
-    squared_modulus = 1.0
-    for i in range(n):
+def _squared_periodicities(
+    gaps: np.ndarray, weights: np.ndarray, highest: np.ndarray, tilt: float, count: int
+) -> np.ndarray:
+    """For each d, the product over rows of |E exp(2 pi i d gap)|^2. These only fall, so a call may end early.
+
+    The waves of a gap are the powers of its first, so one sine and one cosine serve for all d.
+    """
+    tilted = np.empty(gaps.shape[1])
+    mean_waves = np.zeros(count, dtype=np.complex128)
+    squares = np.ones(count)
+    for i in range(len(gaps)):
         _tilt_row(gaps, weights, i, highest[i], tilt, tilted)
-        real = imaginary = 0.0
-        for k in range(count):
-            turns = gaps[i, k] / span
-            angle = 2 * math.pi * (turns - np.rint(turns))
+        whole_mass = 0.0  # of the gaps that are whole numbers, whose waves are all 1
+        for k in range(len(tilted)):
+            angle = 2 * math.pi * (gaps[i, k] - np.rint(gaps[i, k]))
             if abs(angle) < 1e-9:
-                real += tilted[k]
-            else:
-                real += tilted[k] * math.cos(angle)
-                imaginary += tilted[k] * math.sin(angle)
-        squared_modulus *= real * real + imaginary * imaginary
-        if squared_modulus < 1e-4:
-            return 0.0
-    return math.sqrt(squared_modulus)
+                whole_mass += tilted[k]
+                continue
+            first_wave = complex(math.cos(angle), math.sin(angle))
+            wave = complex(tilted[k], 0.0)
+            for d in range(count):
+                wave *= first_wave
+                mean_waves[d] += wave
+        greatest = 0.0
+        for d in range(count):
+            squares[d] *= (whole_mass + mean_waves[d].real) ** 2 + mean_waves[d].imag ** 2
+            greatest = max(greatest, squares[d])
+            mean_waves[d] = 0
+        if greatest < _LEAST_PERIODICITY**2:
+            break
+    return squares

@@ -5,7 +5,7 @@ Three methods share the work:
     method         for                                          passes over the candidates
     cumulants      a nearly normal sum, away from its far tail  2
     saddlepoint    a sum that is nearly normal once tilted      about 5
-    convolution    any other (`convolution.py`)                 50 to 500
+    convolution    any other (`convolution.py`)                 30 to 500
 
 *Tilting* by t multiplies the weight of each score x by exp(t x), and normalises each row again. The
 saddlepoint is the tilt that moves the mean of the sum to the observed value, and its formula expands the
@@ -35,7 +35,11 @@ LEAST_TAIL = float(np.finfo(np.float64).tiny)
 # Each pair is the interval over which one method gives way to the next.
 _Z_SCORES = (1.5, 2.0)  # from cumulants to the saddlepoint
 _LYAPUNOV_RATIOS = (0.045, 0.06)  # from either to convolution
-_COARSE_TAILS = (0.15, 0.25)  # from fine cells to coarse ones, in a convolution
+_COARSE_TAILS = (0.02, 0.03)  # from fine cells to coarse ones, in a convolution
+# A convolution drops its lightest components.
+_LEAST_MASS = 1e-8  # with coarse cells; with fine ones, as a share of the tail
+_LONG_SUM = 10_000  # candidates. A longer sum has more to drop, so its least mass falls in proportion.
+_FAR_TAIL = 1e-18  # the least that is expected of a tail, before it is sought among all components
 _TILT_STEPS = 60
 _SPAN_DIVISORS = 8
 
@@ -81,25 +85,26 @@ def _tail(picks: Picks) -> float:
     if saddlepoint_weight > 0:
         tail += saddlepoint_weight * _saddlepoint_tail(picks, threshold, tilted)
     if convolution_weight > 1e-12:  # not just rounding
-        tail += convolution_weight * _convolved_tail(picks, allowance, z_score)
+        tail += convolution_weight * _convolved_tail(picks, allowance)
 
     # Chernoff's bound holds at any tilt. It ranks the sums that lie too far out for convolution to resolve.
     bound = math.exp(min(tilted.log_bound(picks.threshold), 0.0))
     return min(tail, bound)
 
 
-def _convolved_tail(picks: Picks, allowance: float, z_score: float) -> float:
+def _convolved_tail(picks: Picks, allowance: float) -> float:
     """By convolution, at the cheapest resolution that suits the result."""
-    from .convolution import COARSE, DEEP, FINE, convolved_tail
+    from .convolution import COARSE, FINE, convolved_tail
 
-    # By Cantelli's inequality the tail is at most 1 / (1 + z^2), so a great z rules out the coarsest.
-    coarse = convolved_tail(picks, allowance, COARSE) if z_score < 2.5 else 0.0
+    least_mass = _LEAST_MASS * min(_LONG_SUM / picks.gaps.size, 1.0)
+    coarse = convolved_tail(picks, allowance, COARSE, least_mass)
     coarse_share = _ramp(coarse, _COARSE_TAILS)
     if coarse_share == 1:
         return coarse
-    fine = convolved_tail(picks, allowance, FINE)
-    if fine < 1e10 * FINE.least_mass:
-        fine = convolved_tail(picks, allowance, DEEP)
+    expected = max(coarse, _FAR_TAIL)
+    fine = convolved_tail(picks, allowance, FINE, least_mass * expected)
+    if fine < expected / 10:  # Too much may have been dropped.
+        fine = convolved_tail(picks, allowance, FINE, 4 * LEAST_TAIL)
     return coarse_share * coarse + (1 - coarse_share) * fine
 
 
@@ -155,8 +160,8 @@ def _tie_allowance(picks: Picks, tilted: Cumulants) -> float:
     2 pi / span is then 1. It falls to 0 as those values blur into each other, and the allowance falls with
     it. A span must divide the typical gap, which is 1, and a very short one does not matter.
     """
-    spans = [1 / divisor for divisor in range(1, _SPAN_DIVISORS + 1)]
-    return max(span / 2 * picks.periodicity(tilted.tilt, span) for span in spans)
+    spans = 1 / np.arange(1, _SPAN_DIVISORS + 1)
+    return float((spans / 2 * picks.periodicities(tilted.tilt, _SPAN_DIVISORS)).max())
 
 
 def _normal_tail(z: float) -> float:
