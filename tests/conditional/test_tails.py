@@ -49,6 +49,12 @@ def test_many_small_rows_keep_their_far_tail_beside_a_dominant_one(study, name):
     assert study.size_ratios(name, 13, 3000, [study.our_tail]).max() < 1.1
 
 
+@pytest.mark.parametrize(("name", "seed"), [("exploding-loss", 5056), ("nearly-two-valued", 5015)])
+def test_the_lumps_of_a_short_sum_are_resolved(study, name, seed):
+    # With the cells of a long sum, these two have 1.12 and 1.15 times the level.
+    assert study.size_ratios(name, seed, 3000, [study.our_tail]).max() < 1.05
+
+
 def test_every_outcome_of_a_small_problem_matches_enumeration():
     scores, weights, _ = random_problem(4, count=3)
     outcomes = np.array(list(itertools.product(range(3), repeat=4)))

@@ -31,6 +31,7 @@ _BLOCKS = 16
 _BRANCHES = 4
 _LEAF_ROWS = 20
 _MOST_LEAVES = 1024
+_SHORT_SUM = 4096  # candidates
 _DOUBLINGS = 48  # Whatever lies further shares the last cell.
 _LEAST_SCALE = 0.01  # in typical gaps
 _LEAST_ATOM_SHARE = 0.1  # of its cell's other mass, for an atom to stay apart
@@ -47,7 +48,12 @@ class Resolution(NamedTuple):
 
 
 COARSE = Resolution(leaf_bits=0, branch_bits=1, total_bits=4)  # for all but the far tail
-FINE = Resolution(leaf_bits=2, branch_bits=3, total_bits=6)
+
+
+def fine_resolution(candidate_count: int) -> Resolution:
+    """For the far tail. A short sum has a lumpy law, which needs narrower cells, and it can afford them."""
+    halvings = int(math.log2(_SHORT_SUM / candidate_count))
+    return Resolution(leaf_bits=2, branch_bits=3, total_bits=6 + min(max(halvings, 0), 3))
 
 
 class _Laws(NamedTuple):

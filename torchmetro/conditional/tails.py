@@ -94,17 +94,18 @@ def _tail(picks: Picks) -> float:
 
 def _convolved_tail(picks: Picks, allowance: float) -> float:
     """By convolution, at the cheapest resolution that suits the result."""
-    from .convolution import COARSE, FINE, convolved_tail
+    from .convolution import COARSE, convolved_tail, fine_resolution
 
     least_mass = _LEAST_MASS * min(_LONG_SUM / picks.gaps.size, 1.0)
     coarse = convolved_tail(picks, allowance, COARSE, least_mass)
     coarse_share = _ramp(coarse, _COARSE_TAILS)
     if coarse_share == 1:
         return coarse
+    resolution = fine_resolution(picks.gaps.size)
     expected = max(coarse, _FAR_TAIL)
-    fine = convolved_tail(picks, allowance, FINE, least_mass * expected)
+    fine = convolved_tail(picks, allowance, resolution, least_mass * expected)
     if fine < expected / 10:  # Too much may have been dropped.
-        fine = convolved_tail(picks, allowance, FINE, 4 * LEAST_TAIL)
+        fine = convolved_tail(picks, allowance, resolution, 4 * LEAST_TAIL)
     return coarse_share * coarse + (1 - coarse_share) * fine
 
 
