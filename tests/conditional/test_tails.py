@@ -49,6 +49,12 @@ def test_many_small_rows_keep_their_far_tail_beside_a_dominant_one(study, name):
     assert study.size_ratios(name, 13, 3000, [study.our_tail]).max() < 1.1
 
 
+@pytest.mark.parametrize(("name", "seed"), [("exploding-loss", 5056), ("nearly-two-valued", 5015)])
+def test_the_lumps_of_a_short_sum_are_resolved(study, name, seed):
+    # With the cells of a long sum, these two have 1.12 and 1.15 times the level.
+    assert study.size_ratios(name, seed, 3000, [study.our_tail]).max() < 1.05
+
+
 def test_every_outcome_of_a_small_problem_matches_enumeration():
     scores, weights, _ = random_problem(4, count=3)
     outcomes = np.array(list(itertools.product(range(3), repeat=4)))
@@ -67,6 +73,13 @@ def test_ties_count_in_full(n, chance):
         exact = binom.sf(ones - 1, n, chance)
         # Half a span overstates a steep tail by sinh(t / 2) / (t / 2) at a tilt t: 1.11 at the steepest here.
         assert 0.98 < upper_tail(*counting(n, chance, ones)) / exact < 1.15
+
+
+@pytest.mark.parametrize("first_chance", [1e-3, 0.04])
+def test_many_unlikely_picks_add_up(first_chance):
+    scores, weights, observed = counting(100_000, 5e-9, 1)
+    weights[:, 0] = [1 - first_chance, first_chance]
+    assert upper_tail(scores, weights, observed) == pytest.approx(1 - weights[0].prod(), rel=1e-3)
 
 
 def test_ties_survive_rounding():
