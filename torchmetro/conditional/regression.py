@@ -83,22 +83,23 @@ class RegressionScorer:
 
         fit = self._search.without(int(self._features.units[own[0]]))
         residuals = _less_means(fit, lines.means)
-        directions = _tamed(_with_main_axis(lines, weights, observed), weights, observed)
-        shares = _SLOPES * positive_shares(fit, directions.means)
-        probes = [_best_probe(directions, residuals, shares, _SLOPES - shares)]
-        if (bendable := values[self._features.bendable[own]]).size:
-            bends = deviations(np.concatenate([abs(bendable), np.tanh(bendable)]), weights, observed)
-            bends = _tamed(bends, weights, observed)
+        z = _standardised_by_law(values, lines)
+        directions = _tamed(_with_main_axis(z, weights), weights, observed)
+        positive = _SLOPES * positive_shares(fit, directions.means)
+        slope_probe = _best_probe(directions, residuals, positive, _SLOPES - positive)
+        probes = [slope_probe, *self._best_products(own, directions, fit, residuals)]
+        if (bendable := z[self._features.bendable[own]]).size:
+            bends = _tamed(np.concatenate([abs(bendable), np.tanh(bendable)]), weights, observed)
             probes.append(_best_probe(bends, residuals, _BENDS / 2, _BENDS / 2))
-        probes += self._best_products(own, directions, fit, residuals)
 
+        # A rough p-value is seldom too large, so it shows which probes cannot win.
         p_value = 1.0
         for probe in sorted(probes, key=lambda probe: probe.rough_p_value):
-            if probe is probes[0] or probe.rough_p_value < p_value:
+            if probe is slope_probe or probe.rough_p_value < p_value:
                 tail = upper_tail(probe.centred * probe.multiplier, weights, observed)
                 p_value = min(p_value, tail / probe.share)
 
-        strongest = probes[0] if len(own) == 1 else _best_probe(lines, residuals, 0.5, 0.5)
+        strongest = slope_probe if len(own) == 1 else _best_probe(lines, residuals, 0.5, 0.5)
         return UnitTest(p_value, *self._effect(own, lines, fit, strongest))
 
     def describe(self) -> str:
@@ -148,21 +149,28 @@ def _less_means(fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
     return fit.residuals - coefficients.T @ outside
 
 
-def _with_main_axis(lines: Deviations, weights: np.ndarray, observed: np.ndarray) -> Deviations:
+def _standardised_by_law(values: np.ndarray, lines: Deviations) -> np.ndarray:
+    """(features, K, n) values on a scale that the candidates set, since no score may use the observed ones."""
+    centres = lines.means.mean(1)
+    spreads = np.sqrt(lines.means.var(1) + lines.variances.mean(1) + _LEAST_VARIANCE)
+    return (values - centres[:, None, None]) / spreads[:, None, None]
+
+
+def _with_main_axis(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A unit's features and, if it has several, their main axis, along which small effects add up."""
-    if len(lines.means) == 1:
-        return lines
-    weighted = (lines.centred * np.sqrt(weights)).reshape(len(lines.means), -1)
-    axis = np.linalg.eigh(weighted @ weighted.T + lines.means @ lines.means.T)[1][:, -1]
-    values = lines.centred + lines.means[:, None]
-    return deviations(np.concatenate([np.tensordot(axis, values, 1)[None], values]), weights, observed)
+    if len(z) == 1:
+        return z
+    weighted = (z * np.sqrt(weights)).reshape(len(z), -1)
+    _, axes = np.linalg.eigh(weighted @ weighted.T)
+    return np.concatenate([np.tensordot(axes[:, -1], z, 1)[None], z])
 
 
-def _tamed(functions: Deviations, weights: np.ndarray, observed: np.ndarray) -> Deviations:
-    """The functions with their far deviations drawn in, on a scale of their own. The means stay."""
-    spreads = np.sqrt(functions.variances.mean(1) + 1e-300)[:, None, None]
-    tamed = softened(functions.centred / spreads)
-    return deviations(tamed, weights, observed)._replace(means=functions.means)
+def _tamed(functions: np.ndarray, weights: np.ndarray, observed: np.ndarray) -> Deviations:
+    """The deviations of (functions, K, n) values, with the far ones drawn in. The means stay as they were."""
+    plain = deviations(functions, weights, observed)
+    spreads = np.sqrt(plain.variances.mean(1) + _LEAST_VARIANCE)
+    tamed = softened(plain.centred / spreads[:, None, None])
+    return deviations(tamed, weights, observed)._replace(means=plain.means)
 
 
 def _best_probe(

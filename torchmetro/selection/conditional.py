@@ -123,10 +123,10 @@ def conditional_test(
     # Whatever can be refused or doubted without a model of X comes before the fit.
     rows = data.with_outcome()
     if predictor is None:
-        read_outcome(data.y, task, "cpu", warn=True)
+        read_outcome(data.y, task, "cpu", warn=True)  # for its errors and warnings
     else:
         scorer: Scorer = PredictorScorer(predictor, loss, rows, data.y, task, budget, seed)
-    doubts = data.doubts(data.outcome(task), numbers, fixed_columns)[0]
+    doubts, _ = data.doubts(data.outcome(task), numbers, fixed_columns)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
 
@@ -171,9 +171,9 @@ def conditional_test(
         q_values[tested] = false_discovery_control(p_values[tested], method=procedure)
     is_chosen = q_values[tested] <= fdr
 
-    later_doubts = (
-        [*scorer.doubts(tests), *law_warnings(laws, is_chosen, labels is not None)] if tests else []
-    )
+    later_doubts = []
+    if tests:
+        later_doubts = [*scorer.doubts(tests), *law_warnings(laws, is_chosen, labels is not None)]
     for doubt in later_doubts:
         warnings.warn(doubt, stacklevel=3)
 
