@@ -150,7 +150,7 @@ def _less_means(fit: OutcomeFit, means: np.ndarray) -> np.ndarray:
 
 
 def _standardised_by_law(values: np.ndarray, lines: Deviations) -> np.ndarray:
-    """(features, K, n) values on a scale that the candidates set, since no score may use the observed ones."""
+    """(features, K, n) values on a scale that the candidates set. No score may use the observed ones."""
     centres = lines.means.mean(1)
     spreads = np.sqrt(lines.means.var(1) + lines.variances.mean(1) + _LEAST_VARIANCE)
     return (values - centres[:, None, None]) / spreads[:, None, None]
