@@ -101,6 +101,10 @@ class _Chain(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"rho": self._rho}
 
+    def _loaded_arguments(self) -> dict[str, Any]:
+        of_previous, of_own = self._factor(1).params
+        return {**self.saved_arguments(), "rho": of_previous / of_own}
+
     def tuning_scales(self) -> Scales:
         precision = self._spread**-2 + np.r_[self._rho / self._spread[1:], 0.0] ** 2
         ones = torch.ones(self.p, dtype=torch.float64)
@@ -151,8 +155,6 @@ class GaussianChain(_Chain):
         super().__init__(rho, _gaussian_, math.sqrt(0.5))
 
     def given(self, x: Tensor) -> ConditionalLaws:
-        if self.refresh():  # `load_state_dict` has replaced the factors, and they alone are the law
-            return super().given(x)
         return EllipticalLaws(x, self.support, x.new_zeros(()), _Tridiagonal(self._rho, self._spread))
 
     def _innovations(self, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:

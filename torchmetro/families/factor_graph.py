@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -39,7 +39,6 @@ class FactorGraph(Model):
         [1.0, 1.0, 1.0, 1.0]
     """
 
-    _revision = 0  # how many times the law has been seen to change
     _watch: FactorWatch | None = None  # made when first needed
 
     def __init__(
@@ -85,11 +84,12 @@ class FactorGraph(Model):
         """Such a family makes its own factors, which nobody trains, so its calls are spared the check."""
         return type(self) is not FactorGraph and type(self).__module__.startswith("torchmetro.")
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        """`load_state_dict` ends up here. It is the one public way to change a built-in family's factors."""
-        super()._load_from_state_dict(*arguments, **options)
-        if self._is_built_in():
-            self._begin_revision()
+    def _follow_loaded_state(self) -> None:
+        if self._is_built_in():  # a user's subclass may have other factors, and is watched
+            super()._follow_loaded_state()
+
+    def _factor(self, number: int) -> Factor:
+        return cast(Factor, self.factors[number])
 
     def _begin_revision(self) -> None:
         """Drop all that came of the old law. Samplers see the new number, and plan again."""

@@ -53,6 +53,10 @@ class GibbsGrid(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"shape": list(self._shape), "states": self._states, "beta": self._beta}
 
+    def _loaded_arguments(self) -> dict[str, Any]:
+        (weights,) = self._factor(0).params
+        return {**self.saved_arguments(), "beta": -weights[0] if len(weights) else self._beta}
+
 
 class _Heights:
     """Gibbs sampling of heights 0..states-1, with a move that shifts the whole grid."""

@@ -30,8 +30,9 @@ from .factor_law import FactorLaws
 from .factors import Factor, edges_within, sum_of_terms
 from .placed_supports import PlacedSupports, exact_states
 from .placement import KEEP_ON_HOST, builds_model
+from .reloading import brings_change, take_over
 from .report import FitReport
-from .storage import save
+from .storage import built_in_family, save
 from .support import (
     Real,
     Rounded,
@@ -75,6 +76,7 @@ class Model(nn.Module):
     example: Tensor | None = None  # (p,) float64. It is no buffer, so it stays on the CPU.
     one_hot: OneHotCoding | None = None  # if so, the channels of a position only move together
     finds_device = False  # whether its constructor settles where it goes
+    _revision = 0  # how many times the law has been seen to change
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -185,6 +187,24 @@ class Model(nn.Module):
         usable_device(fn(self.device_anchor).device, KEEP_ON_HOST)
         return super()._apply(fn, recurse)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """`load_state_dict` ends up here, before it loads the submodules. A hook runs after those."""
+        if built_in_family(self) is not None and brings_change(self, state, prefix):
+            vars(self)["_load_errors"] = arguments[-1]  # torch raises whatever is in this list at the end
+            if _after_loading not in self._load_state_dict_post_hooks.values():
+                self.register_load_state_dict_post_hook(_after_loading)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _follow_loaded_state(self) -> None:
+        """Make the model again from its buffers, as `reloading.py` explains."""
+        family = cast(type[Model], built_in_family(self))
+        self._revision += 1
+        take_over(self, family.from_saved(**self._loaded_arguments()).to(self.device))
+
+    def _loaded_arguments(self) -> dict[str, Any]:
+        """`saved_arguments`, read from the buffers. A family that saves other arrays overrides it."""
+        return self.saved_arguments()
+
     def extra_repr(self) -> str:
         return f"p={self.p}"
 
@@ -244,7 +264,7 @@ class Model(nn.Module):
 
     def refresh(self) -> Hashable:
         """Catch up with changes that the user has made. Returns a value that differs once the law does."""
-        return None
+        return self._revision
 
     def inner_models(self) -> Sequence[Model]:
         """The simpler models, over the same p columns, from whose knockoffs this one's are made."""
@@ -355,6 +375,20 @@ class Model(nn.Module):
     @cached_property
     def _any_values(self) -> list[float]:
         return [some_value(support) for support in self.support]
+
+
+@on_host
+def _after_loading(model: Model, _keys: object) -> None:
+    errors: list[str] | None = vars(model).pop("_load_errors", None)
+    if errors is None or model.device.type == "meta":
+        return
+    try:
+        model._follow_loaded_state()
+    except ValueError as error:
+        errors.append(
+            f"This {type(model).__name__} cannot take the state: {error} Make the model again, and use "
+            "model.save and torchmetro.load to carry a whole one."
+        )
 
 
 def on_device(model: AnyModel, device: torch.device) -> AnyModel:

@@ -52,6 +52,11 @@ def register(family: _StorableType) -> _StorableType:
     return family
 
 
+def built_in_family(model: object) -> type[Storable] | None:
+    """The registered class that the model has or derives from, if any."""
+    return next((one for one in type(model).__mro__ if _FAMILIES.get(one.__name__) is one), None)
+
+
 def save(model: Storable, path: str | os.PathLike[str]) -> None:
     """Write `model` under a temporary name and rename it, so that `path` is never half-written."""
     from safetensors.numpy import save as serialise

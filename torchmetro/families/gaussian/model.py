@@ -179,10 +179,6 @@ class Gaussian(Model):
         self._padded_matrices.clear()
         return super()._apply(fn, recurse)
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        self._padded_matrices.clear()
-        super()._load_from_state_dict(*arguments, **options)
-
     def log_normaliser(self) -> float:
         log_volume = (self.sd / self._whitening.diagonal())[self.sd > 0].log().sum()
         return float(log_volume) + self.dimension * math.log(2 * math.pi) / 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,9 @@ class LocationModel(FullyConnected):
             self.dense.simulate(n, rng) + shifts.cpu(),
         )
         return rows
+
+    def refresh(self) -> Hashable:
+        return self._revision, self.coarse.refresh(), self.dense.refresh()
 
     def make_engine(self, request: EngineRequest) -> Engine:
         return LocationEngine(self, request)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -101,7 +102,7 @@ class Mixture(HiddenModel):
             if law == summed_law:
                 continue
             masses = self.log_normalisers.tolist()
-            with host_default():
+            with host_default(), suppress(NotImplementedError):  # the user gave it, and answers for it
                 masses[k] = component.log_normaliser()
             self.log_normalisers = self.log_normalisers.new_tensor(masses)
             self._note_offsets()
@@ -165,6 +166,17 @@ class Mixture(HiddenModel):
             "weights": self.weights,
             "log_normalisers": self.log_normalisers.tolist(),
         }
+
+    @classmethod
+    def from_saved(cls, **arguments: Any) -> Self:
+        model = cls(**arguments)
+        # The arguments do not tell which masses were given, so any is summed again if its law changes.
+        model._summed_laws = {k: one.refresh() for k, one in enumerate(arguments["components"])}
+        return model
+
+    def _follow_loaded_state(self) -> None:
+        self._update_masses()  # the state may have been taken since a component was trained
+        super()._follow_loaded_state()
 
     def given(self, x: Tensor) -> ConditionalLaws:
         return MixtureLaws(x, self.support, list(self._leaves()))

@@ -43,6 +43,17 @@ class _Spins(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"p": self.p, "edges": self._labelled.edges, "coupling": self._coupling, "field": self._field}
 
+    def _loaded_arguments(self) -> dict[str, Any]:
+        pairs = self._factor(0)
+        loaded = {"edges": pairs.variables.cpu().numpy(), "coupling": pairs.params[0]}
+        if len(self.factors) > 1:
+            loaded["field"] = self._field_of(self._factor(1))
+        return {**self.saved_arguments(), **loaded}
+
+    def _field_of(self, factor: Factor) -> Tensor:
+        """The argument `field` from which this factor was made."""
+        raise NotImplementedError
+
     @classmethod
     def from_saved(cls, **arguments: Any) -> Self:
         labelled = LabelledGraph(range(arguments.pop("p")), np.asarray(arguments.pop("edges")))
@@ -90,6 +101,10 @@ class Ising(_Spins):
         fields = self._field[:, None] * [-1, 1]
         return simulate_potts(self._labelled.edges, 2 * self._coupling, fields, n, rng).mul_(2).sub_(1)
 
+    def _field_of(self, factor: Factor) -> Tensor:
+        (strengths,) = factor.params
+        return strengths.new_zeros(self.p).index_add(0, factor.variables[:, 0], strengths)
+
 
 @register
 class Potts(_Spins):
@@ -130,6 +145,9 @@ class Potts(_Spins):
 
     def saved_arguments(self) -> dict[str, Any]:
         return {**super().saved_arguments(), "states": self._field.shape[1]}
+
+    def _field_of(self, factor: Factor) -> Tensor:
+        return factor.get_buffer("log_potential.table").view(self._field.shape)
 
 
 def _per_edge(coupling: Any, labelled: LabelledGraph) -> np.ndarray:

@@ -73,7 +73,7 @@ def unit_draws(
 class _Remembered(NamedTuple):
     """The last table that passed the check, with its laws. A loop over the columns then makes them once."""
 
-    key: Hashable  # the model's law, the device and the table's layout
+    key: Hashable  # the model, its law, the device and the table's layout
     values: Tensor  # a copy
     blocks: list[LawBlock]
 
@@ -124,7 +124,7 @@ def _checked_blocks(
     """The blocks of the last call if it had the same rows, and otherwise new ones, after a check."""
     values = rows.table.values
     layout = values.device, values.dtype, values.shape, tuple(rows.table.dtypes()), int(rows.positions[0])
-    key = law, rows.device, rows.model.device, layout
+    key = rows.model, law, rows.device, rows.model.device, layout
     last: _Remembered | None = memory.get("rows")
     if last is not None and last.key == key and torch.equal(last.values, values):
         if all(len(block.places) <= rows.most_rows(work_bytes) for block in last.blocks):
