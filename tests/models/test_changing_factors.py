@@ -182,7 +182,7 @@ def test_other_cliques_and_more_factors_are_followed():
 def test_an_unchanged_model_is_not_planned_again(wrapping, monkeypatch):
     module, _, model = spin_chain(wrapping)
     sampler = tm.Metro(model)
-    monkeypatch.delattr(tm.Metro, "_plan")
+    monkeypatch.setattr(tm.Metro, "_plan", None)
     module.weight.grad = torch.ones(())
     model.load_state_dict(model.state_dict())
     for dtype in DTYPES:

@@ -3,6 +3,7 @@
 A *sweep* draws the knockoffs of some rows, one unit (a column or a group) at a time. `fused/__init__.py`
 derives its step and works through an example. The modules, in the order in which they come into play:
 
+    core.py             behind `Metro`'s methods: makes the engines, and runs each call
     layout.py           orders the units, and cuts the graph if it is too wide
     terms.py            the terms of the density
     schedule.py         the plan: the bag, the terms and the messages of each step

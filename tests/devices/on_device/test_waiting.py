@@ -14,7 +14,7 @@ import torchmetro as tm
 from torchmetro.runtime.budget import DEFAULT_BUDGET, working_memory
 from torchmetro.runtime.calls import one_call
 from torchmetro.runtime.readback import UNREAD_CHECKS
-from torchmetro.sampler import metro
+from torchmetro.sampler import core
 from torchmetro.sampler.block_sizes import BlockSizes
 from torchmetro.sampler.cross_fitted import CrossFitted, Folds
 from torchmetro.sampler.engine import SweepEngine
@@ -32,7 +32,7 @@ def small_blocks(monkeypatch):
     def size_blocks(engine, copies, check, feed, memory):
         return BlockSizes(10, 10, kept_bytes=feed.values[:10].nbytes)
 
-    monkeypatch.setattr(metro, "size_blocks", size_blocks)
+    monkeypatch.setattr(core, "size_blocks", size_blocks)
 
 
 def waits_of(sampler, X, rules):
