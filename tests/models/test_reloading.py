@@ -25,7 +25,9 @@ def rows(seed):
 
 MAKERS = {
     "normal": normal,
-    "low rank": lambda s: LowRankGaussian(np.zeros(4), np.full(4, 1.0 + s), np.full((1, 4), 0.5), np.r_[6.0 + s]),
+    "low rank": lambda s: LowRankGaussian(
+        np.zeros(4), np.full(4, 1.0 + s), np.full((1, 4), 0.5), np.r_[6.0 + s]
+    ),
     "student t": lambda s: tm.StudentT(s, hidden_models.dense(4, s), 5),
     "mixture": mixture,
     "nested": lambda s: tm.Mixture([mixture(s), normal(s + 4)], [0.5, 0.5]),

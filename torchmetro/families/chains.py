@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -101,8 +101,8 @@ class _Chain(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"rho": self._rho}
 
-    def _loaded_arguments(self) -> dict[str, Any]:
-        of_previous, of_own = self._factor(1).params
+    def loaded_arguments(self) -> dict[str, Any]:
+        of_previous, of_own = cast(Factor, self.factors[1]).params
         return {**self.saved_arguments(), "rho": of_previous / of_own}
 
     def tuning_scales(self) -> Scales:
@@ -155,6 +155,8 @@ class GaussianChain(_Chain):
         super().__init__(rho, _gaussian_, math.sqrt(0.5))
 
     def given(self, x: Tensor) -> ConditionalLaws:
+        if not self._is_built_in():  # a user's subclass may have other factors
+            return super().given(x)
         return EllipticalLaws(x, self.support, x.new_zeros(()), _Tridiagonal(self._rho, self._spread))
 
     def _innovations(self, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:

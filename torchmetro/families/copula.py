@@ -66,8 +66,8 @@ class Warped(HiddenModel):
                 masses.append((tuple(own), [column]))
         return masses
 
-    def exact_values(self) -> Rounded:
-        return super().exact_values() + self._point_masses
+    def point_masses(self) -> Rounded:
+        return self._point_masses
 
     def given(self, x: Tensor) -> ConditionalLaws:
         return WarpedLaws(x, self.support, self.inner, self.warp)

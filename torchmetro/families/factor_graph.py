@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -39,6 +38,7 @@ class FactorGraph(Model):
         [1.0, 1.0, 1.0, 1.0]
     """
 
+    _revision = 0  # how many times the law has been seen to change
     _watch: FactorWatch | None = None  # made when first needed
 
     def __init__(
@@ -66,7 +66,7 @@ class FactorGraph(Model):
     def refresh(self) -> Hashable:
         if not self._is_built_in() and self.device.type != "meta":
             self._look_for_changes()
-        return self._revision
+        return self._revision + self.reloads
 
     @on_host
     def _look_for_changes(self) -> None:
@@ -84,12 +84,9 @@ class FactorGraph(Model):
         """Such a family makes its own factors, which nobody trains, so its calls are spared the check."""
         return type(self) is not FactorGraph and type(self).__module__.startswith("torchmetro.")
 
-    def _follow_loaded_state(self) -> None:
+    def follow_loaded_state(self) -> None:
         if self._is_built_in():  # a user's subclass may have other factors, and is watched
-            super()._follow_loaded_state()
-
-    def _factor(self, number: int) -> Factor:
-        return cast(Factor, self.factors[number])
+            super().follow_loaded_state()
 
     def _begin_revision(self) -> None:
         """Drop all that came of the old law. Samplers see the new number, and plan again."""

@@ -53,8 +53,8 @@ class GibbsGrid(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"shape": list(self._shape), "states": self._states, "beta": self._beta}
 
-    def _loaded_arguments(self) -> dict[str, Any]:
-        (weights,) = self._factor(0).params
+    def loaded_arguments(self) -> dict[str, Any]:
+        weights = self.get_buffer("factors.0.param0")
         return {**self.saved_arguments(), "beta": -weights[0] if len(weights) else self._beta}
 
 

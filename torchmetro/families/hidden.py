@@ -38,7 +38,7 @@ class HiddenModel(FullyConnected):
         return f"{type(self).__name__}({self.extra_repr()}){report}"
 
     def refresh(self) -> Hashable:
-        return self._revision, *(inner.refresh() for inner in self.inner_models())
+        return self.reloads, *(inner.refresh() for inner in self.inner_models())
 
     def make_engine(self, request: EngineRequest) -> Engine:
         return HiddenEngine(self, [inner.make_engine(request) for inner in self.inner_models()], request)

@@ -54,8 +54,8 @@ class MarkovChain(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"initial": self.initial_law, "transitions": self.transition_matrices}
 
-    def _loaded_arguments(self) -> dict[str, Any]:
-        start, moves = (self._factor(number).get_buffer("log_potential.table").exp() for number in (0, 1))
+    def loaded_arguments(self) -> dict[str, Any]:
+        start, moves = (self.get_buffer(f"factors.{i}.log_potential.table").exp() for i in (0, 1))
         return {"initial": start, "transitions": moves.view(self.transition_matrices.shape)}
 
     @cached_property

@@ -52,7 +52,12 @@ class Warp(torch.nn.Module):
 
         `uniform` is (columns, n), and says where in its interval a point mass lands.
         """
-        values, knots = x.index_select(1, self.columns).T.contiguous(), self.knots.to(x.dtype)
+        mapped, log_stretch = self.by_map(x.index_select(1, self.columns).T.contiguous(), uniform)
+        return x.double().index_copy(1, self.columns, mapped.T), log_stretch.sum(0)
+
+    def by_map(self, values: Tensor, uniform: Tensor | float = 0.5) -> tuple[Tensor, Tensor]:
+        """As `forward`, for contiguous (columns, n) values. Both results have that shape."""
+        knots = self.knots.to(values.dtype)
         # Compared in the rows' own precision, a point mass is found even if float32 has rounded it.
         left, right = (torch.searchsorted(knots, values, right=side) for side in (False, True))
         at = torch.minimum(left, self._last)
@@ -61,13 +66,17 @@ class Warp(torch.nn.Module):
         start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
         stretch = rise / torch.where(atom, 1.0, run)
         mapped = image + stretch * torch.where(atom, uniform, values - start)
-        return x.double().index_copy(1, self.columns, mapped.T), stretch.log().sum(0)
+        return mapped, stretch.log()
 
     def invert(self, y: Tensor) -> Tensor:
-        values = y.index_select(1, self.columns).T.contiguous()
+        values = self.invert_by_map(y.index_select(1, self.columns).T.contiguous())
+        return y.index_copy(1, self.columns, values.T)
+
+    def invert_by_map(self, values: Tensor) -> Tensor:
+        """The inverse of `by_map`."""
         at = self._piece(torch.searchsorted(self.images, values, right=True))
         start, run, image, rise = (*_span(self.knots, at), *_span(self.images, at))
-        return y.index_copy(1, self.columns, (start + (values - image) * (run / rise)).T)
+        return start + (values - image) * (run / rise)
 
     def _piece(self, knots_passed: Tensor) -> Tensor:
         return torch.minimum(knots_passed - 1, self._last).clamp_min_(0)

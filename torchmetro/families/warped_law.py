@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..models.base import Model
-from ..models.conditional_law import FamilyLaws, Quantiles, UnitLaw
+from ..models.conditional_law import ColumnKind, FamilyLaws, Quantiles, UnitLaw
 from ..models.support import Support
 from ..runtime.noise import Noise
 from ..runtime.transfers import to_device
@@ -42,6 +42,23 @@ class WarpedLaws(FamilyLaws):
         if self._map_of.keys().isdisjoint(columns.tolist()):
             return self._inner.each_alone(columns, values)
         return super().each_alone(columns, values)
+
+    def kind_of(self, column: int) -> ColumnKind | None:
+        inner = self._inner.kind_of(column)
+        if inner is None:
+            return None
+        is_warped = column in self._map_of
+        if is_warped and inner.point_masses:  # each map would put them elsewhere
+            return None
+        masses = self._warp.point_masses(self._map_of[column]) if is_warped else inner.point_masses
+        return ColumnKind(tuple(masses), (is_warped, inner.details))
+
+    def side_by_side(self, columns: np.ndarray) -> UnitLaw:
+        inner = self._inner.side_by_side(columns)
+        if columns[0] not in self._map_of:
+            return inner
+        maps = [self._map_of[j] for j in columns.tolist()]
+        return _WarpedColumns(inner, self.supports[columns[0]], self._warp.part(maps, columns.tolist()))
 
     def row_bytes(self) -> int:
         return super().row_bytes() + self._inner.row_bytes()
@@ -104,6 +121,34 @@ class _WarpedLaw(UnitLaw):
     def landmarks(self, member: int) -> Tensor | None:
         inner = self._inner.landmarks(member)
         return inner if inner is None or member not in self._maps else self._restore_member(member, inner)
+
+
+class _WarpedColumns(_WarpedLaw):
+    """Columns side by side, which take the maps of `warp` in order. The first speaks for their kind."""
+
+    def __init__(self, inner: UnitLaw, support: Support, warp: Warp) -> None:
+        super().__init__(inner, [support], warp, {0: 0})
+
+    def _by_map(self, values: Tensor) -> Tensor:
+        """(..., c * n, 1) -> (c, all the values of one column)."""
+        c = len(self._whole_warp.columns)
+        return values.reshape(-1, c, values.shape[-2] // c).transpose(0, 1).contiguous().view(c, -1)
+
+    def _by_row(self, by_map: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `_by_map(like)`."""
+        c = len(by_map)
+        return by_map.view(c, -1, like.shape[-2] // c).transpose(0, 1).reshape(like.shape)
+
+    def image(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        mapped, log_stretch = self._whole_warp.by_map(self._by_map(values))
+        return self._by_row(mapped, values), self._by_row(log_stretch, values)[..., 0]
+
+    def restore(self, mapped: Tensor) -> Tensor:
+        values = self._whole_warp.invert_by_map(self._by_map(mapped))
+        return self._by_row(values, mapped).clamp_(self._low, self._high)
+
+    def is_covered_by(self, landmarks: Tensor) -> bool:
+        return self._inner.is_covered_by(landmarks)
 
 
 class _WarpedQuantiles:

@@ -76,7 +76,8 @@ class Model(nn.Module):
     example: Tensor | None = None  # (p,) float64. It is no buffer, so it stays on the CPU.
     one_hot: OneHotCoding | None = None  # if so, the channels of a position only move together
     finds_device = False  # whether its constructor settles where it goes
-    _revision = 0  # how many times the law has been seen to change
+    reloads = 0  # how many times `load_state_dict` has made a built-in family again
+    _has_load_hook = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -191,19 +192,10 @@ class Model(nn.Module):
         """`load_state_dict` ends up here, before it loads the submodules. A hook runs after those."""
         if built_in_family(self) is not None and brings_change(self, state, prefix):
             vars(self)["_load_errors"] = arguments[-1]  # torch raises whatever is in this list at the end
-            if _after_loading not in self._load_state_dict_post_hooks.values():
+            if not self._has_load_hook:
+                self._has_load_hook = True
                 self.register_load_state_dict_post_hook(_after_loading)
         super()._load_from_state_dict(state, prefix, *arguments)
-
-    def _follow_loaded_state(self) -> None:
-        """Make the model again from its buffers, as `reloading.py` explains."""
-        family = cast(type[Model], built_in_family(self))
-        self._revision += 1
-        take_over(self, family.from_saved(**self._loaded_arguments()).to(self.device))
-
-    def _loaded_arguments(self) -> dict[str, Any]:
-        """`saved_arguments`, read from the buffers. A family that saves other arrays overrides it."""
-        return self.saved_arguments()
 
     def extra_repr(self) -> str:
         return f"p={self.p}"
@@ -258,13 +250,17 @@ class Model(nn.Module):
             return ConditionalLaws(x, self.unchecked_log_prob)
         return FactorLaws(x, self.support, factors)
 
+    def point_masses(self) -> Rounded:
+        """The values of real columns that have a probability, each list with the columns that have it."""
+        return []
+
     def exact_values(self) -> Rounded:
         """The values that a row may have exactly though float32 rounds them: states, ends, point masses."""
-        return rounded_in_float32(self.support, ends=True)
+        return rounded_in_float32(self.support, ends=True) + self.point_masses()
 
     def refresh(self) -> Hashable:
         """Catch up with changes that the user has made. Returns a value that differs once the law does."""
-        return self._revision
+        return self.reloads
 
     def inner_models(self) -> Sequence[Model]:
         """The simpler models, over the same p columns, from whose knockoffs this one's are made."""
@@ -308,6 +304,16 @@ class Model(nn.Module):
     def from_saved(cls, **arguments: Any) -> Self:
         """The model that gave these `saved_arguments`."""
         return cls(**arguments)
+
+    def follow_loaded_state(self) -> None:
+        """Make the model again from its buffers, as `reloading.py` explains."""
+        family = cast(type[Model], built_in_family(self))
+        self.reloads += 1
+        take_over(self, family.from_saved(**self.loaded_arguments()).to(self.device))
+
+    def loaded_arguments(self) -> dict[str, Any]:
+        """`saved_arguments`, read from the buffers. A family that saves other arrays overrides it."""
+        return self.saved_arguments()
 
     # Tuning comes from the model alone, never from the rows being sampled. Override it with closed forms.
 
@@ -383,7 +389,7 @@ def _after_loading(model: Model, _keys: object) -> None:
     if errors is None or model.device.type == "meta":
         return
     try:
-        model._follow_loaded_state()
+        model.follow_loaded_state()
     except ValueError as error:
         errors.append(
             f"This {type(model).__name__} cannot take the state: {error} Make the model again, and use "

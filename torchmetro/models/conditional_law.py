@@ -12,9 +12,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -80,6 +80,17 @@ class UnitLaw:
         """
         return None
 
+    def is_covered_by(self, landmarks: Tensor) -> bool:
+        """Whether these, its own `landmarks`, cover all that the column ever takes."""
+        return landmarks.ndim == 1
+
+
+class ColumnKind(NamedTuple):
+    """What the laws of single columns must share, beside their support, to stand side by side."""
+
+    point_masses: tuple[float, ...] = ()
+    details: Hashable = None  # the family's own
+
 
 class ConditionalLaws:
     """The laws of any unit of a block of rows, given the rest of its row.
@@ -144,6 +155,18 @@ class ConditionalLaws:
             for i in range(len(columns))
         ]
         return torch.stack(densities, 1)
+
+    def kind_of(self, column: int) -> ColumnKind | None:
+        """That of a column with many values, or None if `side_by_side` cannot take it."""
+        return None
+
+    def side_by_side(self, columns: np.ndarray) -> UnitLaw:
+        """The laws of c ascending columns of one kind, each as a unit of its own, for making candidates.
+
+        They come as the law of one column in c * n rows, where row `i * n + r` stands for column i in row r.
+        On few rows that saves most of the time, which goes to the number of calls and not to arithmetic.
+        """
+        raise NotImplementedError
 
     def observed(self, columns: np.ndarray) -> Tensor:
         """The (n, m) values that the rows have in these columns."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..runtime.transfers import to_device
 from .conditional_law import (
     FEW_STATES,
     MOST_LISTED,
+    ColumnKind,
     FamilyLaws,
     UnitLaw,
     all_states,
@@ -115,6 +116,10 @@ class FactorLaws(FamilyLaws):
         return FactorLaw(self.x, [self.supports[j] for j in columns], batches, landmarks)
 
     def each_alone(self, columns: np.ndarray, values: Tensor) -> Tensor:
+        return self._each_alone_by_row(columns, values[..., None])
+
+    def _each_alone_by_row(self, columns: np.ndarray, values: Tensor) -> Tensor:
+        """As `each_alone`, at (K, c, n) values, or at (K, c, 1) ones that all rows share."""
         count, n = len(values), len(self.x)
         total = self.x.new_zeros(count, len(columns), n)
         by_column = self.x.T
@@ -125,10 +130,26 @@ class FactorLaws(FamilyLaws):
                 for piece in self._terms(number, terms[chosen], members[chosen]).pieces(count * n):
                     own = as_index(piece.members[:, slot], self.x)
                     arguments = list(by_column[as_index(piece.variables.T[:, None], self.x)])
-                    arguments[slot] = values[:, own, None].expand(-1, -1, n).contiguous()
+                    arguments[slot] = values.index_select(1, own).expand(-1, -1, n).contiguous()
                     term_tables = piece.factor.evaluate(arguments, piece.params, arguments[slot].shape)
                     total.index_add_(1, own, term_tables)
         return total
+
+    def kind_of(self, column: int) -> ColumnKind:
+        return ColumnKind(details=len(self._landmarks_by_row(column)))
+
+    def side_by_side(self, columns: np.ndarray) -> UnitLaw:
+        landmarks = torch.cat([self._landmarks_by_row(j) for j in columns.tolist()], 1)
+        log_density = partial(self._each_alone_by_row, columns)
+        return _FactorColumns(log_density, len(columns), landmarks, is_covered=self._landmarks is not None)
+
+    def _landmarks_by_row(self, column: int) -> Tensor:
+        """The (G, n) landmarks of a single column. G may be 0."""
+        if self._landmarks is not None:
+            shared = to_device(torch.from_numpy(self._landmarks(column)), self.x.device)
+            return shared[:, None].expand(-1, len(self.x))
+        own = self.unit(np.array([column])).landmarks(0)
+        return self.x.new_empty(0, len(self.x)) if own is None else own
 
     def log_rest(self, law: FactorLaw, columns: np.ndarray) -> Tensor:
         """The (n,) sum of the terms that the unit is not in. `law` is that of `columns`."""
@@ -150,6 +171,27 @@ class FactorLaws(FamilyLaws):
             totals.append(own_total.clone())
             zeros.append(own_zeros)
         return torch.cat(totals), torch.cat(zeros)
+
+
+class _FactorColumns(UnitLaw):
+    """c columns side by side. `log_density` takes and gives (K, c, n), and the landmarks are (G, c * n)."""
+
+    def __init__(
+        self, log_density: Callable[[Tensor], Tensor], c: int, landmarks: Tensor, is_covered: bool
+    ) -> None:
+        self._log_density = log_density
+        self._c = c
+        self._landmarks = landmarks
+        self._is_covered = is_covered
+
+    def log_density(self, values: Tensor, member: int | None = None) -> Tensor:
+        return self._log_density(values.reshape(len(values), self._c, -1)).flatten(1)
+
+    def landmarks(self, member: int) -> Tensor | None:
+        return self._landmarks if len(self._landmarks) else None
+
+    def is_covered_by(self, landmarks: Tensor) -> bool:
+        return self._is_covered
 
 
 class FactorLaw(UnitLaw):

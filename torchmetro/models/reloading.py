@@ -32,8 +32,11 @@ def take_over(module: nn.Module, remade: nn.Module) -> None:
         if isinstance(getattr(type(module), name, None), cached_property):
             del vars(module)[name]
     vars(module).update({name: value for name, value in vars(remade).items() if name not in _KEPT})
-    module._buffers.update(remade._buffers)
-    module._modules.update(remade._modules)
+    for name, part in (
+        *remade.named_buffers(recurse=False, remove_duplicate=False),
+        *remade.named_children(),
+    ):
+        setattr(module, name, part)
     for name, value in module.state_dict().items():
         if not _agree(value, loaded.get(name), _ROUNDING):
             raise ValueError(f"{name} does not go with the parameters that a state_dict leaves out.")

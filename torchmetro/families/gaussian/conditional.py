@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...models.conditional_law import FamilyLaws, Quantiles, UnitLaw, ordered_sum
+from ...models.conditional_law import ColumnKind, FamilyLaws, Quantiles, UnitLaw, ordered_sum
 from ...models.support import Support
 from ...runtime.noise import Noise
 from ...runtime.transfers import to_device
@@ -77,8 +77,38 @@ class EllipticalLaws(FamilyLaws):
         pull = self.pull[:, columns.tolist()]
         return EllipticalLaw(self.observed(columns), pull, self.squared_distance, block, self.tails)
 
+    def kind_of(self, column: int) -> ColumnKind:
+        return ColumnKind()
+
+    def side_by_side(self, columns: np.ndarray) -> UnitLaw:
+        return self.columns_at(columns, self.observed(columns))
+
+    def columns_at(self, columns: np.ndarray, observed: Tensor) -> UnitLaw:
+        """`side_by_side`, with each law shifted so that the rows' own values stand at these (n, c) ones."""
+        diagonal = self.form.precision_block(columns).diagonal().copy()
+        precision = to_device(torch.from_numpy(diagonal), observed.device)
+        pull = self.pull[:, columns.tolist()]
+        centre = observed - pull / precision
+        variance = precision.reciprocal().expand_as(centre)
+        df = math.inf
+        if self.tails is not None:
+            df = self.tails.df + self.tails.dimension - 1
+            rest = (self.squared_distance[:, None] - pull.square() / precision).clamp_min(0)
+            variance = variance * (self.tails.df + rest) / df
+        return _OfQuantiles(_NormalScores(centre.T.flatten(), variance.sqrt().T.flatten(), df))
+
     def row_bytes(self) -> int:
         return 4 * super().row_bytes()
+
+
+class _OfQuantiles(UnitLaw):
+    """A column's law as its quantiles alone, which are all that its candidates need."""
+
+    def __init__(self, quantiles: Quantiles) -> None:
+        self._quantiles = quantiles
+
+    def quantiles(self) -> Quantiles:
+        return self._quantiles
 
 
 class EllipticalLaw(UnitLaw):

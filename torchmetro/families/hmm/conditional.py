@@ -38,15 +38,15 @@ class _Recursion:
     def __init__(self, first: Tensor, step: Callable[[int, Tensor], Tensor], length: int) -> None:
         self.stretch_length = math.isqrt(length) + 1
         self._step = step
-        self._checkpoints = [first]
+        self._checkpoints = {0: first}
         # The number of a stretch, and its terms so far. The pair is replaced whole, for the sake of threads.
         self._recent: tuple[int, tuple[Tensor, ...]] = 0, (first,)
 
     def __getitem__(self, i: int) -> Tensor:
         wanted, offset = divmod(i, self.stretch_length)
-        while len(self._checkpoints) <= wanted:
-            known = self._checkpoints
-            self._checkpoints = [*known, self._term(len(known) - 1, self.stretch_length)]
+        # Another thread may be doing the same. It can only add the same terms.
+        while (known := len(self._checkpoints)) <= wanted:
+            self._checkpoints[known] = self._term(known - 1, self.stretch_length)
         return self._term(wanted, offset)
 
     def _term(self, stretch: int, offset: int) -> Tensor:

@@ -83,7 +83,7 @@ class HiddenMarkov(HiddenModel):
         return DensityKernels()
 
     def refresh(self) -> Hashable:
-        return self._revision  # without making the path to ask it
+        return self.reloads  # without making the path to ask it
 
     def codes(self, x: Tensor) -> Tensor:
         """The position of each entry among `values`."""

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ...models.base import Model
 from ...models.conditional_law import (
+    ColumnKind,
     FamilyLaws,
     UnitLaw,
     all_states,
@@ -77,6 +78,12 @@ class LocationLaws(FamilyLaws):
         return EllipticalLaw(
             self.observed(columns), pull, self.dense.squared_distance, block, self.dense.tails
         )
+
+    def kind_of(self, column: int) -> ColumnKind | None:
+        return None if self.is_coarse[column] else ColumnKind()
+
+    def side_by_side(self, columns: np.ndarray) -> UnitLaw:
+        return self.dense.columns_at(self.places[columns], self.observed(columns))
 
     def row_bytes(self) -> int:
         return super().row_bytes() + self.coarse.row_bytes() + self.dense.row_bytes() + 8 * len(self.sources)

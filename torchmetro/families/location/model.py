@@ -73,7 +73,7 @@ class LocationModel(FullyConnected):
         return rows
 
     def refresh(self) -> Hashable:
-        return self._revision, self.coarse.refresh(), self.dense.refresh()
+        return self.reloads, self.coarse.refresh(), self.dense.refresh()
 
     def make_engine(self, request: EngineRequest) -> Engine:
         return LocationEngine(self, request)

@@ -48,7 +48,8 @@ class _Component:
 
     def __init__(self, model: Model, log_weight: float, x: Tensor, is_narrower: bool) -> None:
         self.supports = model.support
-        self.is_discrete = np.array([not isinstance(support, Real) for support in model.support])
+        self._is_discrete = np.array([not isinstance(support, Real) for support in model.support])
+        self._at_point_mass = at_point_masses(model, x) if model.point_masses() else None
         self._log_weight = log_weight
         self._is_outside = None
         if is_narrower:
@@ -60,12 +61,18 @@ class _Component:
         self._log_prob = without_faults(model.unchecked_log_prob(x))
         self.laws = model.given(x)
         self.is_positive = bool(self._log_prob.isfinite().all())
-        # In a row of zero density, no constant can be found by subtraction. Whole rows need none.
-        if not self.is_positive and not isinstance(self.laws, FactorLaws):
-            self.laws = ConditionalLaws(x, model.unchecked_log_prob)
+        self._whole_rows = None if self.is_positive else ConditionalLaws(x, model.unchecked_log_prob)
         self.log_joint = self._log_prob + log_weight
         if is_narrower:
             self.log_joint = self.log_joint.masked_fill(self._outside_counts > 0, -math.inf)
+
+    def discrete_count(self, columns: np.ndarray) -> Tensor:
+        """(n,): how many of each row's values outside these columns are discrete, or point masses."""
+        count = int(self._is_discrete.sum() - self._is_discrete[columns].sum())
+        counts = torch.full_like(self.log_joint, count)
+        if self._at_point_mass is not None:
+            counts += self._at_point_mass.sum(1) - self._at_point_mass[:, columns.tolist()].sum(1)
+        return counts
 
     def part(self, columns: np.ndarray) -> Part:
         if self.is_positive:
@@ -75,12 +82,27 @@ class _Component:
             law = factor_law = self.laws.unit(columns)
             offset = self.laws.log_rest(factor_law, columns)
         else:
-            law = self.laws.unit(columns)
-            offset = torch.zeros_like(self._log_prob)
+            law, offset = self._despite_zeros(columns)
         if self._is_outside is not None:
             own_counts = self._is_outside.index_select(1, as_index(columns, offset)).sum(1)
             offset = offset.masked_fill(self._outside_counts > own_counts, -math.inf)
         return Part(law, [self.supports[j] for j in columns], offset + self._log_weight)
+
+    def _despite_zeros(self, columns: np.ndarray) -> tuple[UnitLaw, Tensor]:
+        """The law and its offset, where the observed values cannot give that by subtraction.
+
+        A draw can, since it is possible if any value is. The family's own law is kept where it has draws, or
+        the observed values would decide between those and a chain.
+        """
+        assert self._whole_rows is not None
+        if isinstance(self.laws, FamilyLaws):
+            law = self.laws.unit(columns)
+            same_for_all = torch.zeros(len(self._log_prob), dtype=torch.int64)
+            drawn = law.draw(1, Noise(0, same_for_all, self._log_prob.device))
+            if drawn is not None:
+                offset = self._whole_rows.log_density(columns, drawn) - law.log_density(drawn)
+                return law, without_faults(offset[0])
+        return self._whole_rows.unit(columns), torch.zeros_like(self._log_prob)
 
 
 class Part(NamedTuple):
@@ -97,7 +119,8 @@ class MixtureLaws(FamilyLaws):
     def __init__(self, x: Tensor, supports: Sequence[Support], leaves: Sequence[tuple[Model, float]]) -> None:
         super().__init__(x, supports)
         self._components = [_Component(leaf, weight, x, leaf.support != supports) for leaf, weight in leaves]
-        self._has_one_support = all(leaf.support == supports for leaf, _ in leaves)
+        has_point_masses = any(leaf.point_masses() for leaf, _ in leaves)
+        self._has_one_support = not has_point_masses and all(leaf.support == supports for leaf, _ in leaves)
         self.is_reusable = all(component.laws.is_reusable for component in self._components)
 
     def unit(self, columns: np.ndarray) -> UnitLaw:
@@ -108,7 +131,7 @@ class MixtureLaws(FamilyLaws):
 
     def _most_discrete(self, parts: list[Part], columns: np.ndarray) -> list[Part]:
         """The parts, with no weight in the rows where another is discrete in more of the other columns."""
-        counts = [int(one.is_discrete.sum() - one.is_discrete[columns].sum()) for one in self._components]
+        counts = [component.discrete_count(columns) for component in self._components]
         # The component that made a row allows all of it, and almost surely has the highest count.
         levels = [
             torch.where(component.log_joint > -math.inf, count, -1)
@@ -225,6 +248,15 @@ def draw_from_parts(parts: Sequence[Part], count: int, noise: Noise) -> Tensor |
         assert own is not None  # a law that knows its mass can be drawn from
         values = own if values is None else own.where((chosen == number)[..., None], values)
     return values
+
+
+def at_point_masses(model: Model, x: Tensor) -> Tensor:
+    """Which entries of the (..., p) float64 rows are point masses of the model's real columns."""
+    is_at = torch.zeros_like(x, dtype=torch.bool)
+    for masses, columns in model.point_masses():
+        index = as_index(np.array(columns), x)
+        is_at.index_copy_(-1, index, _is_among(x.index_select(-1, index), masses))
+    return is_at
 
 
 def _first_states(support: Support) -> Sequence[float]:

@@ -17,7 +17,7 @@ from ...models.conditional_law import ConditionalLaws
 from ...models.engine import Rows
 from ...models.placed_supports import exact_states
 from ...models.storage import register
-from ...models.support import Finite, Integers, Real, Rounded, Support, rounded_in_float32
+from ...models.support import Finite, Integers, Real, Rounded, Support
 from ...runtime.calls import kept_for_call
 from ...runtime.devices import host_default
 from ...runtime.noise import Noise
@@ -26,7 +26,7 @@ from ...runtime.transfers import to_device
 from ...typing import NumbersLike
 from ..hidden import Draw, HiddenModel, categorical
 from ..parameters import normalised_law, number, numbers
-from .conditional import MixtureLaws
+from .conditional import MixtureLaws, at_point_masses
 
 
 @register
@@ -38,7 +38,8 @@ class Mixture(HiddenModel):
 
     Args:
         components: Models over the same columns, mixtures included. Supports may differ, as in zero
-            inflation: of the components that allow a row, those with the most discrete columns take it.
+            inflation: of the components that allow a row, those take it in which the most of its values
+            are discrete or point masses.
         weights: One probability per component.
         log_normalisers: For each component, the logarithm of the total mass of its `log_prob`, or None where
             it knows its own. A `LogDensity` does not, nor a `FactorGraph` or grid that is continuous or too
@@ -130,15 +131,21 @@ class Mixture(HiddenModel):
         In float64, so that rounding, which varies with the number of rows, does not sway a draw from it.
         """
         densities = []
-        for leaf in self.inner_models():
-            rounded = [] if x.dtype == torch.float64 else rounded_in_float32(leaf.support, ends=True)
-            densities.append(leaf.flat_log_prob(exact_states(x, rounded)).to(x.device))
+        mass_counts = {}  # how many of a row's values are point masses, for each leaf that has any
+        for k, leaf in enumerate(self.inner_models()):
+            rows = exact_states(x, [] if x.dtype == torch.float64 else leaf.exact_values())
+            densities.append(leaf.flat_log_prob(rows).to(x.device))
+            if leaf.point_masses():
+                mass_counts[k] = at_point_masses(leaf, rows).sum(-1)
         terms = torch.stack(densities, -1) + self._log_offsets
-        if len(set(self._discrete_columns)) == 1:
+        if len(set(self._discrete_columns)) == 1 and not mass_counts:
             return terms
         # A point mass outweighs any density, so of the leaves that allow a row the most discrete made it.
         discrete_columns = to_device(torch.tensor(self._discrete_columns, device="cpu"), x.device)
-        rank = discrete_columns.where(terms != -math.inf, -1)
+        rank = discrete_columns.expand_as(terms).clone()
+        for k, count in mass_counts.items():
+            rank[..., k] += count
+        rank.masked_fill_(terms == -math.inf, -1)
         return terms.masked_fill(rank < rank.amax(-1, keepdim=True), -math.inf)
 
     def unchecked_log_prob(self, x: Tensor) -> Tensor:
@@ -174,9 +181,9 @@ class Mixture(HiddenModel):
         model._summed_laws = {k: one.refresh() for k, one in enumerate(arguments["components"])}
         return model
 
-    def _follow_loaded_state(self) -> None:
+    def follow_loaded_state(self) -> None:
         self._update_masses()  # the state may have been taken since a component was trained
-        super()._follow_loaded_state()
+        super().follow_loaded_state()
 
     def given(self, x: Tensor) -> ConditionalLaws:
         return MixtureLaws(x, self.support, list(self._leaves()))

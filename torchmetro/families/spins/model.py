@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -43,11 +43,11 @@ class _Spins(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"p": self.p, "edges": self._labelled.edges, "coupling": self._coupling, "field": self._field}
 
-    def _loaded_arguments(self) -> dict[str, Any]:
-        pairs = self._factor(0)
+    def loaded_arguments(self) -> dict[str, Any]:
+        pairs = cast(Factor, self.factors[0])
         loaded = {"edges": pairs.variables.cpu().numpy(), "coupling": pairs.params[0]}
         if len(self.factors) > 1:
-            loaded["field"] = self._field_of(self._factor(1))
+            loaded["field"] = self._field_of(cast(Factor, self.factors[1]))
         return {**self.saved_arguments(), **loaded}
 
     def _field_of(self, factor: Factor) -> Tensor:

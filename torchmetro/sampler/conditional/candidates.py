@@ -6,7 +6,7 @@ single column with more gets a cyclic lattice, which `lattice.py` explains.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from ...models.support import Support, some_value, states
 from ...runtime.budget import DEFAULT_BUDGET
 from ...runtime.checks import whole_number
 from ...runtime.devices import host_default
-from ...runtime.noise import derive_seed
+from ...runtime.noise import Noise, derive_seed
 from ...runtime.transfers import to_device
 from .draws import FOR_CANDIDATES, unit_draws
 from .lattice import Weighed, among_draws, cyclic_lattice
@@ -37,6 +37,7 @@ from .tables import column_dtypes, rounded
 # The observed value is possible, even if rounding has put it where the density is 0.
 _LEAST_OBSERVED_WEIGHT = 1e-300
 _BATCH_CELLS = 2**21  # candidates of single finite columns that are weighed at once
+_SIDE_BY_SIDE_ROWS = 2**13  # of all the columns whose lattices are made at once. More would leave the cache.
 
 
 class UnitCandidates(NamedTuple):
@@ -124,9 +125,10 @@ class _CandidateMaker:
             fits = rows.laws_fit()
             kept = list(rows.blocks(work_bytes)) if fits else None
         chunk_cells = min(_BATCH_CELLS, rows.budget // 128) if fits else rows.budget // 32
+        most_rows = min(_SIDE_BY_SIDE_ROWS, rows.most_rows(work_bytes))
         for chunk in self._chunks(units, chunk_cells):
             with rows.working():
-                made = self._of_chunk(chunk, kept or rows.blocks(work_bytes))
+                made = self._of_chunk(chunk, kept or rows.blocks(work_bytes), most_rows)
             yield from made
 
     def _chunks(self, units: list[np.ndarray], most_cells: int) -> Iterator[list[np.ndarray]]:
@@ -142,19 +144,27 @@ class _CandidateMaker:
             cells += own_cells
         yield chunk
 
-    def _of_chunk(self, units: list[np.ndarray], blocks: Iterable[LawBlock]) -> list[UnitCandidates]:
-        """Single finite columns are weighed together, since each alone is too little work for a call."""
+    def _of_chunk(
+        self, units: list[np.ndarray], blocks: Iterable[LawBlock], most_rows: int
+    ) -> list[UnitCandidates]:
+        """Single columns are weighed together, since each alone is too little work for a call."""
         is_listed = [len(unit) == 1 and self._supports[unit[0]].size <= FEW_STATES for unit in units]
         listed = np.unique([unit[0] for unit, yes in zip(units, is_listed, strict=True) if yes])
         together = _FiniteColumns(listed, self._supports, self._n) if len(listed) else None
         pieces: dict[int, list[tuple[Tensor, Weighed]]] = {
             number: [] for number, yes in enumerate(is_listed) if not yes
         }
+        on_lattices = sorted({int(units[number][0]) for number in pieces if len(units[number]) == 1})
         for block in blocks:
             if together is not None:
                 together.weigh(block)
+            lattices: dict[int, Weighed] = {}
+            for columns in self._batches(on_lattices, block, most_rows):
+                lattices.update(zip(columns, self._lattices(np.array(columns), block), strict=True))
             for number, own in pieces.items():
-                own.append((block.places, self._in_block(np.sort(units[number]), block)))
+                unit = np.sort(units[number])
+                weighed = lattices[unit[0]] if len(unit) == 1 else self._of_group(unit, block)
+                own.append((block.places, weighed))
 
         made = []
         for number, unit in enumerate(units):
@@ -169,7 +179,32 @@ class _CandidateMaker:
     def _rounded(self, values: Tensor, unit: np.ndarray) -> Tensor:
         return rounded(values, [self._dtypes[j] for j in unit], [self._supports[j] for j in unit])
 
-    def _in_block(self, unit: np.ndarray, block: LawBlock) -> Weighed:
+    def _batches(self, columns: list[int], block: LawBlock, most_rows: int) -> Iterator[list[int]]:
+        """The ascending columns, in lists that can stand side by side in so many rows."""
+        at_once = most_rows // len(block.places)
+        alike: dict[Hashable, list[int]] = {}
+        for j in columns:
+            kind = block.laws.kind_of(j) if at_once > 1 else None
+            if kind is None:
+                yield [j]
+            else:
+                alike.setdefault((self._supports[j], kind), []).append(j)
+        for own in alike.values():
+            yield from (own[start : start + at_once] for start in range(0, len(own), at_once))
+
+    def _lattices(self, columns: np.ndarray, block: LawBlock) -> Iterator[Weighed]:
+        """The candidates of each column of one batch."""
+        law = block.laws.unit(columns) if len(columns) == 1 else block.laws.side_by_side(columns)
+        own = block.laws.observed(columns).T.flatten()
+        # Each cell of the table has its own random numbers, whichever columns stand beside it.
+        cells = self._rows.positions[block.places] * len(self._supports) + torch.from_numpy(columns)[:, None]
+        noise = Noise(derive_seed(self._seed, "lattices"), cells.flatten(), self._rows.device)
+        support = self._supports[columns[0]]
+        values, log_weights, observed = cyclic_lattice(law, support, own, self._count, noise)
+        n = len(block.places)
+        return map(Weighed, values.split(n, 1), log_weights.split(n, 1), observed.split(n))
+
+    def _of_group(self, unit: np.ndarray, block: LawBlock) -> Weighed:
         """The candidates of ascending columns."""
         supports = [self._supports[j] for j in unit]
         law = block.laws.unit(unit)
@@ -179,8 +214,6 @@ class _CandidateMaker:
             observed = (values - own).abs().sum(2).argmin(0)
             return Weighed(values, log_densities(law, values), observed)
         noise = self._rows.noise(derive_seed(self._seed, "candidates", *unit.tolist()), block.places)
-        if len(unit) == 1:
-            return cyclic_lattice(law, supports[0], own[:, 0], self._count, noise)
         drawn = unit_draws(law, supports, own, self._count - 1, noise, FOR_CANDIDATES)
         return among_draws(drawn, own, noise.child("place"))
 

@@ -11,10 +11,17 @@ from ...models.support import Finite, Integers, Real, Support, some_value
 from ...runtime.transfers import to_device
 
 _FARTHEST_LOG = 700.0  # float64 holds its exponential
+# The logarithm of the greatest distance from a lone end, about 1e100. A fitted density never falls below the
+# least float, and at distances near the greatest float that floor would add up to a mass of its own.
+_LONGEST_LOG = 230.0
 
 
 class RealLine:
-    """A real column: itself, or the logarithm of its distance from an end, or the logit between two ends."""
+    """A real column: itself, or the logarithm of its distance from an end, or the logit between two ends.
+
+    Attributes:
+        far_point: With one end, nearly the last point that has a value on the other side. Otherwise None.
+    """
 
     is_discrete = False
 
@@ -22,6 +29,9 @@ class RealLine:
         self._support = support
         self._has_low = math.isfinite(support.low)
         self._has_high = math.isfinite(support.high)
+        self.far_point = None
+        if self._has_low != self._has_high:
+            self.far_point = _LONGEST_LOG - 1 if self._has_low else 1 - _LONGEST_LOG
 
     def points(self, values: Tensor, uniform: Tensor | float) -> Tensor:
         """The point of each value."""
@@ -49,6 +59,8 @@ class RealLine:
         else:
             values, log_slope = points, torch.zeros_like(points)
         is_inside = (values > low) & (values < high)
+        if self.far_point is not None:
+            is_inside &= log_slope < _LONGEST_LOG
         return values.where(is_inside, some_value(self._support)), log_slope.where(is_inside, -math.inf)
 
 
@@ -61,6 +73,7 @@ class DiscreteLine:
     """
 
     is_discrete = True
+    far_point = None
 
     def __init__(self, support: Integers | Finite, device: torch.device) -> None:
         self._listed = None

@@ -161,7 +161,8 @@ def refine(
         values = torch.cat([values, log_density(new_nodes)]).gather(0, order)
         kept_nodes = _padded(kept_nodes, effort.splits).where(is_finished, nodes)
         kept_values = _padded(kept_values, effort.splits).where(is_finished, values)
-    return kept_nodes, kept_values
+    # A copy changes the curvature at the last node, so the rows that finish last get one too.
+    return _padded(kept_nodes, 1), _padded(kept_values, 1)
 
 
 def _whole_and_new(points: Tensor, nodes: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ THOROUGH = Effort(octave_nodes=8, farthest=256, scouts=5, splits=16, tolerance=0
 # In place of `QUICK`, where the family's landmarks cover the column's law and are the only first nodes.
 _COVERED = QUICK._replace(splits=6, tolerance=0.8, most_rounds=2)
 _LEAST_SHARE = 1e-5
+_NEGLIGIBLE_NATS = 7.0  # by which a density on the line lies below the whole mass
 _NEAR_END = 12  # counts that get a node each, for every node in an octave
 
 
@@ -59,7 +60,9 @@ class Reference:
             return without_faults(log_density(values) + log_slope)
 
         landmarks = law.landmarks(member)
-        covers_all = landmarks is not None and landmarks.ndim == 1 and len(landmarks) > _COVERED.splits
+        covers_all = (
+            landmarks is not None and len(landmarks) > _COVERED.splits and law.is_covered_by(landmarks)
+        )
         if effort == QUICK and covers_all and not self.line.is_discrete:
             effort = _COVERED
         elif effort == QUICK and law.is_costly:
@@ -70,6 +73,14 @@ class Reference:
         if len(masses):
             self.log_masses = log_density(self.point_masses[:, None].expand(-1, len(like)))
         self._share_out(_LEAST_SHARE)
+        if self.line.far_point is not None and not covers_all:
+            far_out = on_line(torch.full_like(like, self.line.far_point)[None])[0]
+            if bool((far_out > self._piecewise.log_mass - _NEGLIGIBLE_NATS).any()):
+                raise ValueError(
+                    f"The density of a column with support {support} does not fall off: much of its mass is "
+                    "at values of size 1e99, so draws would mean nothing. Remove any floor from the "
+                    "density, such as the 1e-12 in log(p + 1e-12), or give the support both ends."
+                )
 
     def widened(self, least_share: float) -> Reference:
         """The same law with at least this share in every cell, which makes it wider than the true one."""
