@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from devices.cases import FAMILIES, assert_agrees, on_host
 
 import torchmetro as tm
@@ -18,7 +19,7 @@ def test_families(name, device):
     expected = sampler.sample_conditional(X, [1], 2, seed=1)
     assert_agrees(sampler.sample_conditional(X.to(device), [1], 2, seed=1), expected, device)
 
-    units = [np.array([model.p - 1]), np.array(group)]
+    units = [np.array([model.p - 1]), np.array([model.p - 2]), np.array(group)]
     found = unit_candidates(model, read_table(X.to(device)), units, 4, 0)
     for own, expected in zip(found, unit_candidates(model, read_table(X), units, 4, 0), strict=True):
         assert_agrees(own.values, expected.values, X.device)
@@ -30,3 +31,10 @@ def test_a_default_device_is_set_aside(default):
     model, X = on_host("mixture")
     drawn = tm.Metro(model).sample_conditional(X.float().to(default), 0, 2, seed=1)
     assert drawn.device == default
+
+
+def test_a_loaded_state_leaves_the_model_on_its_device(device):
+    model, other = (tm.Mixture([tm.GaussianChain([rho])], [1.0]) for rho in (0.2, 0.7))
+    model.to(device).load_state_dict(other.state_dict())
+    assert {buffer.device for buffer in model.buffers()} == {device}
+    torch.testing.assert_close(model.log_prob([1.0, 2.0]).cpu(), other.log_prob([1.0, 2.0]))
