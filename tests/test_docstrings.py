@@ -18,7 +18,7 @@ PUBLIC = {name: getattr(tm, name) for name in tm.__all__}
 DOCUMENTED = {**PUBLIC, "FitReport": FitReport, "Score": Score}
 # Methods that the layers call on each other. Contributors meet them, and users do not.
 HOOKS = """
-    flat_log_prob given exact_values
+    flat_log_prob given exact_values point_masses loaded_arguments follow_loaded_state
     as_floats assign bind check contrast covariance_entries deviations draw_hidden evaluate extra_repr
     factorise from_json from_saved graph_edges inner_models knockoffs_given lattice_size log_normaliser
     make_engine pilot row_bytes run_chains saved_arguments simulate terms to_json tuning_scales
