@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -101,6 +101,10 @@ class _Chain(FactorGraph):
     def saved_arguments(self) -> dict[str, Any]:
         return {"rho": self._rho}
 
+    def loaded_arguments(self) -> dict[str, Any]:
+        of_previous, of_own = cast(Factor, self.factors[1]).params
+        return {**self.saved_arguments(), "rho": of_previous / of_own}
+
     def tuning_scales(self) -> Scales:
         precision = self._spread**-2 + np.r_[self._rho / self._spread[1:], 0.0] ** 2
         ones = torch.ones(self.p, dtype=torch.float64)
@@ -151,7 +155,7 @@ class GaussianChain(_Chain):
         super().__init__(rho, _gaussian_, math.sqrt(0.5))
 
     def given(self, x: Tensor) -> ConditionalLaws:
-        if self.refresh():  # `load_state_dict` has replaced the factors, and they alone are the law
+        if not self._is_built_in():  # a user's subclass may have other factors
             return super().given(x)
         return EllipticalLaws(x, self.support, x.new_zeros(()), _Tridiagonal(self._rho, self._spread))
 

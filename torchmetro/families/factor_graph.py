@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +66,7 @@ class FactorGraph(Model):
     def refresh(self) -> Hashable:
         if not self._is_built_in() and self.device.type != "meta":
             self._look_for_changes()
-        return self._revision
+        return self._revision + self.reloads
 
     @on_host
     def _look_for_changes(self) -> None:
@@ -85,11 +84,9 @@ class FactorGraph(Model):
         """Such a family makes its own factors, which nobody trains, so its calls are spared the check."""
         return type(self) is not FactorGraph and type(self).__module__.startswith("torchmetro.")
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        """`load_state_dict` ends up here. It is the one public way to change a built-in family's factors."""
-        super()._load_from_state_dict(*arguments, **options)
-        if self._is_built_in():
-            self._begin_revision()
+    def follow_loaded_state(self) -> None:
+        if self._is_built_in():  # a user's subclass may have other factors, and is watched
+            super().follow_loaded_state()
 
     def _begin_revision(self) -> None:
         """Drop all that came of the old law. Samplers see the new number, and plan again."""
