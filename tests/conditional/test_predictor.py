@@ -82,6 +82,50 @@ def test_nothing_is_changed_even_by_an_error(wrapped):
     assert torch.equal(rows, torch.tensor(X).float()) and torch.equal(generator, torch.get_rng_state())
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
+def test_modules_that_ignore_eval_mode_or_have_no_mode():
+    network = nn.Sequential(nn.BatchNorm1d(4), linear(2.0))
+    traced = torch.jit.trace(network, torch.tensor(X).float(), check_trace=False)
+    before = copy.deepcopy(traced.state_dict())
+    one = scorer(traced)
+    assert column_test(one).p_value < 1e-10 and "vary between calls" in one.describe()
+    torch.testing.assert_close(traced.state_dict(), before, atol=0, rtol=0)
+
+    one = scorer(torch.jit.freeze(torch.jit.script(network.eval())))
+    assert column_test(one).p_value < 1e-10 and "vary" not in one.describe()
+
+
+def test_a_draw_beyond_the_vocabulary_gives_the_remedy():
+    tokens = RNG.integers(3, size=(N, 4))
+    one = scorer(nn.Sequential(nn.Embedding(3, 1), nn.Flatten(), linear(1.0)), X=tokens)
+    with pytest.raises(ValueError, match=r'from 0 to 3, where X has 0 to 2.*types="categorical"'):
+        one.test(np.array([0]), states(tokens[:, 0], [1 / 4] * 4))
+
+
+@pytest.mark.parametrize("mask", [-np.inf, -1e4, -1e9])
+def test_a_masked_class_hides_no_effect(mask):
+    logits = scorer(lambda x: (x[:, :1] * [0, 2, 0] + [0, 0, mask]).astype("float32"), (Y > 0) * 1)
+    assert column_test(logits).p_value < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("slopes", "labels"), [((-2.0, 0.0, 2.0), ["low", "mid", "high"]), ((2.0,), ["well", "ill", "ill"])]
+)
+def test_labels_in_another_order_than_the_outputs_are_refused(slopes, labels):
+    for loss in (None, nn.CrossEntropyLoss() if len(slopes) > 1 else nn.BCEWithLogitsLoss()):
+        with pytest.raises(ValueError, match=rf"classes seem to be \['{labels[0]}', '{labels[1]}'"):
+            scorer(linear(*slopes), np.array(labels)[CLASSES], loss)
+    in_order = np.array(["a", "b", "c" if len(slopes) > 1 else "b"])[CLASSES]
+    assert column_test(scorer(linear(*slopes), in_order)).p_value < 1e-10
+
+
+def test_a_method_brings_its_estimators_classes():
+    labels = np.array(["low", "mid", "high"])[CLASSES]
+    estimator = linear_model.LogisticRegression().fit(X, labels)
+    one = scorer(estimator.predict_proba, np.where(labels == "mid", "low", labels))
+    assert column_test(one).p_value < 1e-10
+
+
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
 def test_a_frame_arrives_as_it_was_given(kind):
     codes = np.arange(N) % 3
@@ -135,6 +179,17 @@ def test_batches_keep_to_the_budget_and_skip_needless_rows():
     assert sum(sizes) == N
 
 
+def test_a_function_is_weighed_within_the_budget():
+    sizes = []
+
+    def wide(x):
+        sizes.append(len(x))
+        return (x @ np.ones((4, 1000))).sum(1)
+
+    scorer(wide, X=X[:40], y=Y[:40], budget=50_000)
+    assert max(sizes) <= 50_000 / 8000
+
+
 def test_a_random_predictor_stays_valid():
     # Its slope is drawn once for each batch, so observed rows in batches of their own would stand out.
     one = scorer(lambda x: x[:, 0] * np.random.rand() if len(x) != N else 2 * x[:, 0])
@@ -178,6 +233,14 @@ def test_forms_of_the_default_loss(loss):
     expected = column_test(scorer(linear(2.0)))
     np.testing.assert_allclose(column_test(scorer(linear(2.0), loss=loss))[:3], expected[:3], rtol=1e-4)
     assert getattr(loss, "reduction", "mean") == "mean"
+
+
+@pytest.mark.parametrize(
+    ("wrap", "key"), [(lambda f: (f, None), 0), (lambda f: {"h": 0, "logits": f}, "logits")]
+)
+def test_the_default_loss_is_recognised_within_an_output_of_several_parts(wrap, key):
+    found = column_test(scorer(lambda x: wrap(2 * x[:, 0]), loss=lambda f, y: (f[key] - y) ** 2))
+    assert found == pytest.approx(column_test(scorer(lambda x: 2 * x[:, 0])))
 
 
 def test_any_head_with_a_loss():

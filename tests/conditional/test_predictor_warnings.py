@@ -48,6 +48,18 @@ def test_only_seen_rows_warn(name):
     assert not doubts(tm.conditional_test, FRESH, FRESH[:, 0] + FRESH_NOISE, **given)
 
 
+@pytest.mark.parametrize("loss", [None, lambda output, y: abs(output - y)])
+def test_a_network_that_fits_the_noise_beside_many_signals_warns(loss):
+    slopes = np.arange(P) % 2
+    network = neural_network.MLPRegressor(solver="lbfgs", max_iter=100, random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it stops early
+        network.fit(X, X @ slopes + NOISE)
+    given = {"predictor": network, "sampler": MODEL, "loss": loss}
+    assert "trained on these rows" in doubts(tm.conditional_test, X, X @ slopes + NOISE, **given)
+    assert not doubts(tm.conditional_test, FRESH, FRESH @ slopes + FRESH_NOISE, **given)
+
+
 def test_stored_rows_warn():
     predictor = fitted("neighbours", X, X.sum(1))
     assert "stored" in doubts(tm.conditional_test, X, X.sum(1), predictor=predictor, sampler=MODEL)

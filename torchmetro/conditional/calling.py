@@ -28,6 +28,8 @@ _CACHE_BYTES = 2**23
 _FEWEST_FAST_ROWS = 128
 _COPIES_OF_A_ROW = 4  # ours, the one of the user's kind, and those that the predictor's own checks make
 _ROWS_TO_WEIGH = 32
+_AMPLE_BATCH_ROWS = 2**15  # a larger batch is no faster
+_CLASSIFIER_METHODS = ("predict_proba", "decision_function", "predict")  # best first
 
 
 class Predictor:
@@ -45,15 +47,21 @@ class Predictor:
     def __init__(self, predictor: Any, table: Table) -> None:
         self._table = table
         self.is_module = isinstance(predictor, nn.Module)
-        self.method = None if self.is_module else _method_name(predictor)
-        self._function = getattr(predictor, self.method) if self.method else predictor
+        owner = getattr(predictor, "__self__", predictor)
         self.name = getattr(predictor, "__name__", type(predictor).__name__)
+        self.method: str | None
+        if hasattr(owner, "classes_") and self.name in _CLASSIFIER_METHODS:
+            predictor, self.method = owner, self.name  # so that its classes are known
+        else:
+            self.method = None if self.is_module else _method_name(predictor)
+        self._function = getattr(predictor, self.method) if self.method else predictor
         self.classes = getattr(predictor, "classes_", None) if self.method else None
         self._is_scikit_learn = library(predictor) == "sklearn"
         self.is_regressor = self._is_scikit_learn and self.method == "predict" and self.classes is None
         # The owner of a method such as `network.forward` goes into eval mode too.
-        owner = getattr(predictor, "__self__", predictor)
-        self._layers = list(owner.modules()) if isinstance(owner, nn.Module) else []
+        layers = owner.modules() if isinstance(owner, nn.Module) else []
+        self._layers = [layer for layer in layers if hasattr(layer, "training")]  # a frozen one has no mode
+        self._changing_buffers = list(owner.buffers()) if isinstance(owner, nn.Module) else []
 
         self.device = table.source.device if isinstance(table.source, Tensor) else HOST
         self.float_dtype: torch.dtype | None = None
@@ -68,7 +76,7 @@ class Predictor:
     @contextmanager
     def evaluating(self, seed: int) -> Iterator[None]:
         """The context of every call: eval mode, no gradients, and global generators that are put back."""
-        flags = [(layer, layer.training) for layer in self._layers]
+        flags = [(layer, True) for layer in self._layers if layer.training]
 
         def restore() -> None:
             for layer, training in flags:
@@ -77,7 +85,8 @@ class Predictor:
         with ExitStack() as stack:
             stack.enter_context(undone_in_child(restore))
             stack.callback(restore)
-            for layer in self._layers:
+            stack.enter_context(self._buffers_restored())
+            for layer, _ in flags:
                 layer.training = False
             if not self._layers:
                 stack.enter_context(_running_statistics_frozen(flags))
@@ -117,7 +126,7 @@ class Predictor:
 
         # Watching torch's operations costs an import, which an estimator in NumPy can do without.
         torch_bytes = 0 if self._is_scikit_learn else measure(call).peak_bytes
-        numpy_bytes = 0 if self.is_module else _peak_bytes(lambda: call(_ROWS_TO_WEIGH)) / _ROWS_TO_WEIGH
+        numpy_bytes = 0.0 if self.is_module else _numpy_bytes_per_row(call, budget)
         row_bytes = _COPIES_OF_A_ROW * self._values.shape[1] * self._values.element_size()
         # A convolution's work space is hidden from the measurement, so activations count twice.
         most = working_memory(budget, self.device) / (row_bytes + 2 * torch_bytes + numpy_bytes)
@@ -144,6 +153,21 @@ class Predictor:
 
         in_blocks(len(rows), self._batch_rows, work)
         return np.concatenate(batches)
+
+    @contextmanager
+    def _buffers_restored(self) -> Iterator[None]:
+        """A module that was traced in training mode updates its running statistics in any mode.
+
+        The first context finds out which buffers change, and later ones copy no others.
+        """
+        saved = [(buffer, buffer.detach().clone()) for buffer in self._changing_buffers]
+        try:
+            yield
+        finally:
+            changed = [(buffer, before) for buffer, before in saved if _differs(buffer, before)]
+            for buffer, before in changed:
+                buffer.data.copy_(before)
+            self._changing_buffers = [buffer for buffer, _ in changed]
 
     def _output(
         self, rows: np.ndarray, columns: np.ndarray | None = None, values: Tensor | None = None
@@ -178,15 +202,15 @@ class Predictor:
             return list(dict.fromkeys([own, self.float_dtype or torch.get_default_dtype(), torch.int64]))
         # A frame of several integer dtypes is read as floats.
         is_whole = all(dtype.kind in "biu" for dtype in self._table.dtypes())
-        return list(dict.fromkeys([floats, torch.int64 if is_whole else own]))
+        # A frozen module shows no parameters, and so no dtype.
+        return list(dict.fromkeys([floats, torch.int64 if is_whole else own, torch.get_default_dtype()]))
 
 
 def _method_name(predictor: Any) -> str | None:
     if isinstance(predictor, type):
         raise TypeError(f"predictor is the class {predictor.__name__}. Pass a trained instance of it.")
-    is_classifier = hasattr(predictor, "classes_")
-    methods = ("predict_proba", "decision_function", "predict") if is_classifier else ("predict",)
-    for method in (*methods, "predict_proba"):
+    methods = _CLASSIFIER_METHODS if hasattr(predictor, "classes_") else ("predict", "predict_proba")
+    for method in methods:
         if callable(getattr(predictor, method, None)):
             return method
     if callable(predictor):
@@ -225,6 +249,23 @@ def _running_statistics_frozen(flags: list[tuple[nn.Module, bool]]) -> Iterator[
     hook = nn.modules.module.register_module_forward_pre_hook(freeze)
     with undone_in_child(hook.remove), hook:
         yield
+
+
+def _differs(buffer: Tensor, before: Tensor) -> bool:
+    """Whether a dense buffer has other values than its copy."""
+    return buffer.layout == torch.strided and buffer.shape == before.shape and not torch.equal(buffer, before)
+
+
+def _numpy_bytes_per_row(call: Callable[[int], None], budget: int) -> float:
+    """An upper bound, which includes a share of what a call takes however few its rows are."""
+    for_two = _peak_bytes(lambda: call(2))
+    if for_two / 2 * _AMPLE_BATCH_ROWS < budget:
+        return for_two / 2
+    # More rows give a closer bound, if they fit.
+    for_one_more = _peak_bytes(lambda: call(3)) - for_two
+    if for_one_more * _ROWS_TO_WEIGH > budget:
+        return max(for_two / 2, for_one_more)
+    return _peak_bytes(lambda: call(_ROWS_TO_WEIGH)) / _ROWS_TO_WEIGH
 
 
 def _peak_bytes(call: Callable[[], None]) -> int:

@@ -19,9 +19,13 @@ class ColumnRidge:
         self._penalty = penalty
         self._inverse = np.linalg.inv(z.T @ z + penalty * np.eye(z.shape[1]))
 
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """(d, k), for (n, k) centred values."""
+        return self._inverse @ (self._z.T @ values)
+
     def residuals(self, values: np.ndarray, left_out: np.ndarray) -> np.ndarray:
         """Of (n, k) centred values. They are exactly those of a fit that never saw the features left out."""
-        slopes = self._inverse @ (self._z.T @ values)
+        slopes = self.slopes(values)
         own_block = self._inverse[np.ix_(left_out, left_out)]
         slopes -= self._inverse[:, left_out] @ np.linalg.solve(own_block, slopes[left_out])
         return values - self._z @ slopes
@@ -29,7 +33,7 @@ class ColumnRidge:
     def squared_t(self, values: np.ndarray) -> np.ndarray:
         """(d, k): each slope over its standard error, squared."""
         values = values - values.mean(0)
-        slopes = self._inverse @ (self._z.T @ values)
+        slopes = self.slopes(values)
         parameters = (1 - self._penalty * self._inverse.diagonal()).sum()
         noise = ((values - self._z @ slopes) ** 2).sum(0) / max(len(values) - parameters, 1)
         variances = self._inverse.diagonal() - self._penalty * (self._inverse**2).sum(1)

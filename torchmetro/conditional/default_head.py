@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,10 @@ from .heads import CoxLoss, ErrorRate, Head, LogLoss, Scale, SquaredError
 
 _PASS_LOSS = "Pass `loss`, a function of (output, y) that returns one value for each row."
 _ROUNDING = 0.01  # how far probabilities in half precision may stray
+
+
+class LabelOrderError(ValueError):
+    """The predictor numbers the classes otherwise than by sorting y's labels."""
 
 
 def check_plain_output(output: Any) -> None:
@@ -65,9 +70,9 @@ def default_head(predictor: Predictor, outputs: np.ndarray, y: Any, task: Task |
         are_positions = not is_labelled and np.isin(distinct, np.arange(width)).all()
         if not are_positions and len(distinct) != width:
             raise mismatch
-        return _classes(
-            outputs, np.eye(width)[targets[:, 0].astype(int) if are_positions else codes][:, None]
-        )
+        if are_positions:
+            return _classes(outputs, np.eye(width)[targets[:, 0].astype(int)][:, None])
+        return _sorted_classes(outputs, codes, names)
 
     means_classes = task == "classification" or is_labelled or len(distinct) == 2
     if outputs.dtype.kind not in "biuf" or (means_classes and set(outputs[:, 0].tolist()) <= set(names)):
@@ -82,7 +87,11 @@ def default_head(predictor: Predictor, outputs: np.ndarray, y: Any, task: Task |
         raise mismatch
     if task is None and not is_labelled and _estimates_the_numbers(outputs, targets, distinct):
         return SquaredError(targets)
-    return _classes(outputs, np.eye(2)[codes][:, None])
+    return (
+        _sorted_classes(outputs, codes, names)
+        if is_labelled
+        else _classes(outputs, np.eye(2)[codes][:, None])
+    )
 
 
 def _survival(outputs: np.ndarray, outcome: Outcome) -> Head:
@@ -126,6 +135,28 @@ def _classifier(predictor: Predictor, outputs: np.ndarray, values: np.ndarray) -
         )
     scale: Scale = "probabilities" if predictor.method == "predict_proba" else "logits"
     return _classes(outputs, np.eye(len(labels))[codes][:, None], scale)
+
+
+def _sorted_classes(outputs: np.ndarray, codes: np.ndarray, names: list[Any]) -> Head:
+    """For labels whose order among the outputs is a guess. A wrong guess would hide every effect."""
+    from scipy.optimize import linear_sum_assignment
+
+    indicators = np.eye(len(names))[codes]
+    head = _classes(outputs, indicators[:, None])
+    rows = np.arange(len(codes))
+    chances = head.predictions(head.read(outputs, rows))
+    chances -= chances.mean(0)
+    best_places = linear_sum_assignment(indicators.T @ chances, maximize=True)[1]
+    gains = chances[rows, best_places[codes]] - chances[rows, codes]
+    # The best of k! orders gains up to the root of 2 log k! standard errors by chance.
+    beyond_chance = 4 + math.sqrt(2 * math.lgamma(len(names) + 1))
+    if gains.sum() > beyond_chance * np.linalg.norm(gains):
+        likely = [names[code] for code in best_places.argsort()]
+        raise LabelOrderError(
+            f"The labels of y were read in the order {names[:8]}, but the predictor's classes seem to be "
+            f"{likely[:8]}. Pass y as the numbers 0, 1, ... that it was trained on."
+        )
+    return head
 
 
 def _classes(outputs: np.ndarray, indicators: np.ndarray, scale: Scale | None = None) -> Head:

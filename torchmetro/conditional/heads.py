@@ -18,6 +18,8 @@ from ..typing import Task
 Scale = Literal["logits", "probabilities"]
 # A forest gives some classes no chance at all. The log loss stops here, and so stays finite.
 _LEAST_PROBABILITY = 1e-7
+# A class is ruled out by a logit of minus infinity, or of -1e4 or -1e9, which would swamp all the others.
+_MASKED = -5e3
 # Added to a forest's probabilities in scores, where a step from no vote to one would outweigh all else.
 _SMOOTHING = 0.02
 _LARGEST_SLOPE = 4.0
@@ -116,7 +118,7 @@ class LogLoss(Head):
         if self._scale == "probabilities":
             numbers = np.log(numbers.clip(_LEAST_PROBABILITY, 1))
         log_probabilities = _log_softmax(numbers).reshape(len(rows), -1)
-        return np.where(np.isneginf(log_probabilities), np.log(_LEAST_PROBABILITY), log_probabilities)
+        return np.where(log_probabilities < _MASKED, np.log(_LEAST_PROBABILITY), log_probabilities)
 
     def losses(self, readings: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return -(readings * self.targets[rows]).sum(1)

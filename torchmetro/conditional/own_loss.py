@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -39,10 +39,10 @@ class OwnLoss(Head):
             self.task = read_outcome(y, task, "cpu").task
         self._loss = _unreduced(loss)
         self._device = output.device if isinstance(output, Tensor) else predictor.device
-        self._is_torch_loss = library(loss) == "torch" or _module_name(loss).startswith("torch.")
+        self.is_torch_loss = library(loss) == "torch" or _module_name(loss).startswith("torch.")
         is_metric = _module_name(loss).startswith("sklearn.")
         self._wants_tensors = not is_metric and (
-            predictor.is_module or self._is_torch_loss or isinstance(output, Tensor)
+            predictor.is_module or self.is_torch_loss or isinstance(output, Tensor)
         )
         self._is_pair = is_pair(y) and len(y[0]) != 2
 
@@ -66,9 +66,9 @@ class OwnLoss(Head):
         # As for X, an index with repeats would make pandas join the rows and not pair them.
         parts = [part.reset_index(drop=True) if hasattr(part, "iloc") else part for part in parts]
         y = tuple(parts) if self._is_pair else parts[0]
-        if self._is_torch_loss and isinstance(output, np.ndarray):
+        if self.is_torch_loss and isinstance(output, np.ndarray):
             output = torch.tensor(output)
-        if self._is_torch_loss and isinstance(output, Tensor) and isinstance(y, Tensor):
+        if self.is_torch_loss and isinstance(output, Tensor) and isinstance(y, Tensor):
             y = y.reshape(output.shape) if y.numel() == output.numel() else y
         with users_default(self._device if self._wants_tensors else None):
             losses = self._loss(output, y)
@@ -160,6 +160,15 @@ def _scikit_learn_loss(name: str) -> Callable[[Any, Any], Any]:
         f"scikit-learn's {name} gives one number for all rows. Leave `loss` out, or pass a function of "
         "(output, y) that returns one value for each row."
     )
+
+
+def main_output(output: Any) -> Any:
+    """A guess at the prediction within an output of several parts: its logits, or else its first part."""
+    if isinstance(output, Mapping):
+        return output.get("logits", next(iter(output.values()), None))
+    if isinstance(output, tuple) and output:
+        return getattr(output, "logits", output[0])
+    return output
 
 
 def is_log_loss_metric(loss: Any) -> bool:

@@ -18,7 +18,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -33,9 +32,9 @@ from ..typing import Task
 from .calling import Predictor
 from .column_ridge import ColumnRidge, standard_columns
 from .contract import UnitTest
-from .default_head import check_plain_output, default_head
+from .default_head import LabelOrderError, check_plain_output, default_head
 from .heads import Head, as_array
-from .own_loss import OwnLoss, is_log_loss_metric
+from .own_loss import OwnLoss, is_log_loss_metric, main_output
 from .seen_rows import SeenRows
 from .tails import upper_tail
 from .thinning import Kept, thinned
@@ -78,6 +77,9 @@ class PredictorScorer:
         self._predictor = Predictor(predictor, table)
         self._misfits: list[float] = []
         self._loss_factor = 1.0  # of the user's loss to the head's
+        # Which readings give the scores, and which go to `SeenRows`. A user's own loss says little about
+        # seen rows, so it is followed by the default head's readings where there are any.
+        self._scored = self._watched = slice(None)
         with self._predictor.evaluating(derive_seed(seed, "observed rows")):
             first = self._predictor.first_output(self._some_rows(3))
             self._epsilon = _epsilon(first, self._predictor.float_dtype)
@@ -85,23 +87,25 @@ class PredictorScorer:
                 self._use_default_loss(first, y, task, budget)
             else:
                 self._use_own_loss(loss, first, y, task, budget)
-            self._observed_losses = self._head.losses(self._observed, self._rows)
-            self._check_finite(self._observed, self._observed_losses, self._rows, "")
+            observed = self._observed[:, self._scored]
+            self._check_finite(observed, self._head.losses(observed, self._rows), self._rows, "")
             self._measure_rounding()
         self.task = self._head.task
         self.effect_meaning = f"the rise in {self._loss_name}"
-        self._seen = SeenRows(predictor, table, y, self._head, self._observed, derive_seed(seed, "seen"))
+        watched = self._observed[:, self._watched]
+        self._seen = SeenRows(predictor, table, y, self._watching_head, watched, derive_seed(seed, "seen"))
         z = None if isinstance(self._head, OwnLoss) else standard_columns(table)
         self._ridge = None if z is None else ColumnRidge(z, _RIDGE_PER_ROW * len(z) + z.shape[1])
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:
         seed = derive_seed(self._seed, "unit", *columns.tolist())
         kept = thinned(candidates, self.candidate_count, np.random.default_rng(seed))
-        readings = self._readings(columns, kept, seed)
+        all_readings = self._readings(columns, kept, seed)
+        readings = all_readings[:, self._scored]
         losses = self._head.losses(readings, kept.rows)
         where = f" with another value in {self._table.column(int(columns[0]))}"
         self._check_finite(readings, losses, kept.rows, where)
-        self._seen.note(columns, kept, readings)
+        self._seen.note(columns, kept, all_readings[:, self._watched])
 
         is_moved = self._moved_rows(kept, readings)
         if not is_moved.any():
@@ -113,7 +117,8 @@ class PredictorScorer:
         return UnitTest(p_value, float(rises.mean()), float(rises.std(ddof=1) / len(rises) ** 0.5))
 
     def describe(self) -> str:
-        return f"{self._loss_name} of the predictor {self._predictor.name}"
+        note = "" if self._is_steady else ", whose outputs vary between calls (is it in eval mode?)"
+        return f"{self._loss_name} of the predictor {self._predictor.name}{note}"
 
     def doubts(self, tests: Sequence[UnitTest]) -> list[str]:
         from scipy.special import chdtrc
@@ -140,48 +145,75 @@ class PredictorScorer:
             is_faulty = np.isnan(outputs) | np.isposinf(outputs)
             self._check_finite(np.where(is_faulty, np.nan, 0).reshape(len(outputs), -1), 0, self._rows, "")
         self._head: Head = default_head(self._predictor, outputs, y, task)
+        self._watching_head = self._head
+        self._read = self._head.read
         self._loss_name = self._head.name
         self._observed = self._head.read(outputs, self._rows)
 
     def _use_own_loss(self, loss: Any, first: Any, y: Any, task: Task | None, budget: int) -> None:
         """If the loss proves to be a multiple of the default one, the default's better scores serve it."""
-        is_plain = isinstance(first, Tensor | np.ndarray) and first.shape[:1] == (3,)
-        # The outputs of all rows are kept for the comparison, with a few copies in float64.
-        is_plain = is_plain and 32 * len(self._rows) * math.prod(first.shape[1:]) <= max(budget, 2**24)
         own = OwnLoss(loss, self._predictor, y, task, first, self._some_rows(3))
         self._predictor.readings(own.refuse_broadcasting, self._some_rows(2))
         self._predictor.fit_batches(budget, own.read)
-        outputs: list[Any] = []
+        main = main_output(first)
+        is_plain = isinstance(main, Tensor | np.ndarray) and main.shape[:1] == (3,)
+        # The outputs of all rows are kept for the comparison, with a few copies in float64.
+        is_plain = is_plain and 32 * len(self._rows) * math.prod(main.shape[1:]) <= max(budget, 2**24)
+        batches: list[np.ndarray] = []
 
-        def read(output: Any, rows: np.ndarray) -> np.ndarray:
-            # The copy comes first, since the loss may write into the output.
-            copy = _copied(output, rows) if is_plain else None
-            losses = own.read(output, rows)
-            # A batch of one row holds it twice.
-            outputs.append(copy if copy is None else copy[: rows[-1] - rows[0] + 1])
-            return losses
+        def read_and_keep(output: Any, rows: np.ndarray) -> np.ndarray:
+            # The copy comes first, since the loss may write into the output. A lone row comes twice.
+            batches.append(_copied(main_output(output), rows)[: rows[-1] - rows[0] + 1])
+            return own.read(output, rows)
 
-        self._head = own
+        self._head = self._watching_head = own
+        self._read = own.read
         self._loss_name = own.name
-        self._observed = self._predictor.readings(read, self._rows)
+        self._observed = self._predictor.readings(read_and_keep if is_plain else own.read, self._rows)
         if not is_plain or not np.isfinite(self._observed).all():
             return
-        with suppress(ValueError, TypeError):
-            head = default_head(self._predictor, np.concatenate(outputs), y, task)
-            readings = head.read(np.concatenate(outputs), self._rows)
-            factor = _common_factor(self._observed[:, 0], head.losses(readings, self._rows), self._epsilon)
-            if factor:
-                self._head, self._observed, self._loss_factor = head, readings, factor
+        try:
+            outputs = np.concatenate(batches)
+            default = default_head(self._predictor, outputs, y, task)
+            readings = default.read(outputs, self._rows)
+        except (ValueError, TypeError) as error:  # no default loss suits this output
+            if isinstance(error, LabelOrderError) and own.is_torch_loss:  # which gets the sorted codes too
+                raise
+            return
+        if not np.isfinite(readings).all():
+            return
+
+        def read_default(output: Any, rows: np.ndarray) -> np.ndarray:
+            return default.read(main_output(output), rows)
+
+        def read_both(output: Any, rows: np.ndarray) -> np.ndarray:
+            by_default = read_default(output, rows)
+            return np.c_[own.read(output, rows), by_default]
+
+        self._watching_head = default
+        if factor := _common_factor(
+            self._observed[:, 0], default.losses(readings, self._rows), self._epsilon
+        ):
+            self._head = default
+            self._read = read_default
+            self._observed = readings
+            self._loss_factor = factor
+        else:
+            self._read = read_both
+            self._observed = np.c_[self._observed, readings]
+            self._scored = slice(1)
+            self._watched = slice(1, None)
 
     def _measure_rounding(self) -> None:
         """Evaluate a few rows again, in a batch of their own, to learn which differences mean nothing."""
         rows = self._rows[::-1][:_ROWS_TO_REPEAT].copy()
-        repeated = self._predictor.readings(self._head.read, rows)
-        wobble = abs(repeated - self._observed[rows]).max()
-        size = np.sqrt((self._observed**2).mean())
+        observed = self._observed[:, self._scored]
+        repeated = self._predictor.readings(self._read, rows)[:, self._scored]
+        wobble = abs(repeated - observed[rows]).max()
+        size = np.sqrt((observed**2).mean())
         roundings = _HALF_ROUNDINGS if self._epsilon > 1e-4 else _ROUNDINGS
         self._tolerance = roundings * self._epsilon * size
-        self._is_steady = wobble <= max(_UNSTEADY * self._observed.std(0).max(), 4 * self._tolerance)
+        self._is_steady = wobble <= max(_UNSTEADY * observed.std(0).max(), 4 * self._tolerance)
         if self._is_steady:
             self._tolerance = max(self._tolerance, 4 * wobble)
 
@@ -196,8 +228,24 @@ class PredictorScorer:
         if is_new.any():
             with self._predictor.evaluating(seed):
                 rows, values = kept.rows[is_new], kept.values[torch.from_numpy(is_new)]
-                readings[is_new] = self._predictor.readings(self._head.read, rows, columns, values)
+                try:
+                    readings[is_new] = self._predictor.readings(self._read, rows, columns, values)
+                except (torch.OutOfMemoryError, MemoryError):
+                    raise
+                except Exception as error:
+                    raise ValueError(self._failure(columns, values, error)) from error
         return readings
+
+    def _failure(self, columns: np.ndarray, values: Tensor, error: Exception) -> str:
+        """What to say if the predictor takes the observed rows, and fails on rows with these values."""
+        observed = self._table.values[:, columns.tolist()]
+        return (
+            f"The predictor or its loss failed with other values in {self._table.column(int(columns[0]))}, "
+            f"with {type(error).__name__}: {error}\nThe model of X gave values from {values.min():g} to "
+            f"{values.max():g}, where X has {observed.min():g} to {observed.max():g}. If they are tokens or "
+            'codes, pass sampler=fit(X, types="categorical"), which draws only values that occur. Otherwise '
+            "make the predictor take any value, for instance by clamping."
+        )
 
     def _scores(self, columns: np.ndarray, kept: Kept, readings: np.ndarray) -> np.ndarray:
         directions = self._head.directions(readings)
@@ -211,8 +259,8 @@ class PredictorScorer:
 
     def _moved_rows(self, kept: Kept, readings: np.ndarray) -> np.ndarray:
         """(n,) whether a row's readings differ by more than rounding."""
-        highest = np.maximum.reduceat(readings, kept.starts())
-        lowest = np.minimum.reduceat(readings, kept.starts())
+        highest = np.maximum.reduceat(readings, kept.starts)
+        lowest = np.minimum.reduceat(readings, kept.starts)
         return (highest - lowest).max(1) > self._tolerance
 
     def _check_finite(self, readings: np.ndarray, losses: Any, rows: np.ndarray, where: str) -> None:

@@ -6,8 +6,8 @@ nor is needing many columns, since an honest predictor may do both. These are:
 1. *Stored rows.* An estimator keeps these rows, or their column means.
 2. *Orthogonal residuals.* Training drives the residuals' correlation with smooth features of X to zero, and
    makes those of neighbouring rows cancel. On fresh rows chance keeps both up, and a bias only adds to them.
-3. *Peaks.* Trees give each training row an output of its own, and fall back towards the mean beside it. A
-   fresh row's output is no more extreme than those of its redraws.
+3. *Peaks.* Trees and networks give each training row an output of its own, and fall back towards the mean
+   or the trend beside it. A fresh row's output is no more extreme than those of its redraws.
 4. *Unconfirmed columns.* Most units seem needed, but a fresh regression finds no trace of most of those. Pure
    interactions do that too, so this counts only beside a hint of 2 or 3, or a nearly exact fit.
 """
@@ -25,24 +25,29 @@ from ..data.tables import Table
 from ..statistics.adapters import TRAINED_ON_THESE_ROWS
 from ..statistics.outcome import read_outcome
 from .column_ridge import ColumnRidge, standard, standard_columns
-from .heads import Head
+from .heads import Head, without_trend
+from .orthogonality import orthogonality_p_value
 from .thinning import Kept
 
 # P-values of sign 2, then z-scores and heights of sign 3. `scripts/study predictors` counts their errors.
 _ORTHOGONAL = 1e-3
-_FAINTLY_ORTHOGONAL = 0.2
+_CLEAR_HINT = 0.02
+_FAINT_HINT = 0.2
 _CLEAR_Z = 5.0
+_OFF_TREND_Z = 3.5
 _FAINT_Z = 2.5
+_LEANING_Z = 1.5
 _VERY_HIGH = 1.5
 _LOW = 0.15
+# Shares of y's variance that a predictor leaves. A classifier that errs in one row of 100 leaves about 0.02.
+_CLOSE_FIT = 0.05
+_EXACT_FIT = 0.02
+_NO_ERROR = 0.005
 _UNCONFIRMED = "it seems to need most columns, and a fresh fit finds no trace of many of those"
 _NEEDED = 0.05  # the p-value below which a unit seems needed, or is confirmed
 
-_MOST_FEATURES = 256
 _MOST_CELLS = 2**22
 _MOST_OUTCOMES = 3
-_NEIGHBOURS = 4
-_MOST_ROWS_WITH_NEIGHBOURS = 2000
 
 
 class SeenRows:
@@ -57,11 +62,14 @@ class SeenRows:
         self._head = head
         self._rng = np.random.default_rng(seed)
         self._predictions = head.predictions(observed)
-        self._mean = self._predictions.mean(0)
         self._units: list[np.ndarray] = []
-        # For each row, summed over units: the fall in squared distance from the mean, and the squared move.
-        self._falls = np.zeros(len(observed))
-        self._moves = np.zeros(len(observed))
+        self._unexplained = _unexplained_share(head.targets, self._predictions)
+        self._is_close_fit = head.task == "regression" and self._unexplained < _CLOSE_FIT
+        self._peaks = _Peaks(self._predictions)
+        # A real signal drowns the peaks of a network, which are low. They show beside the signal's trend.
+        self._peaks_off_trend = _Peaks(self._predictions, table) if self._is_close_fit else None
+        if self._peaks_off_trend and self._peaks_off_trend.variance < _CLOSE_FIT * self._peaks.variance:
+            self._peaks_off_trend = None  # it is linear, and what is left is the ridge's shrinkage
         # Whether it repeats every y, and outputs nothing else, as a lone tree or a nearest neighbour does.
         self._recalls = head.targets is not None and np.allclose(self._predictions, head.targets, atol=1e-5)
 
@@ -69,10 +77,9 @@ class SeenRows:
         """Take in the readings of the next unit's candidates."""
         self._units.append(columns)
         predictions = self._head.predictions(readings)
-        centred = predictions - self._mean
-        own = centred[kept.is_observed][kept.rows]
-        self._falls += kept.sums(kept.weights * (own**2 - centred**2).sum(1))
-        self._moves += kept.sums(kept.weights * ((own - centred) ** 2).sum(1))
+        self._peaks.note(columns, kept, predictions)
+        if self._peaks_off_trend:
+            self._peaks_off_trend.note(columns, kept, predictions)
         if self._recalls:
             self._recalls = bool(np.isin(predictions[:, 0], self._predictions[:, 0]).all())
 
@@ -87,43 +94,49 @@ class SeenRows:
             return "it has stored them, or their means"
         needed_share = is_needed.mean()
         targets = self._head.targets
-        if targets is None:
-            # Losses alone give no hints, so more is asked of the one sign that is left.
+        if targets is None or self._unexplained > 1:
+            # The readings are no estimates of y and give no hints, so more is asked of the sign that is left.
             is_suspect = is_needed.sum() >= 5 and needed_share >= 3 / 4
             return _UNCONFIRMED if is_suspect and self._confirmed_share(is_needed) < 1 / 2 else None
+        if needed_share >= 1 / 3 and self._has_telling_peaks():
+            return "its outputs are more extreme at these very rows than at rows like them"
 
         residuals = (targets - self._predictions)[:, -_MOST_OUTCOMES:]
         if targets.shape[1] == 2 and np.allclose(residuals.sum(1), 0):  # two classes tell the same
             residuals = residuals[:, 1:]
-        orthogonality = _orthogonality(residuals, values, self._rng)
+        orthogonality = orthogonality_p_value(residuals, values, self._rng)
         if orthogonality < _ORTHOGONAL:
             return "its errors follow the columns less than chance allows"
-        # Redraws from a misfitted law blur an honest classifier too, so these peaks must be very high.
-        if needed_share >= 1 / 3 and self._has_peaks(_CLEAR_Z, _VERY_HIGH):
-            return "its outputs are more extreme at these very rows than at rows like them"
 
         if is_needed.sum() < 3 or needed_share < 1 / 2:
             return None
-        has_clear_hint = self._recalls or self._has_peaks(_CLEAR_Z, _LOW)
-        if has_clear_hint and is_needed.all():
+        has_clear_hint = self._recalls or orthogonality < _CLEAR_HINT or self._peaks.exceed(_CLEAR_Z, _LOW)
+        has_hint = has_clear_hint or orthogonality < _FAINT_HINT or self._peaks.exceed(_FAINT_Z, _LOW)
+        needs_nearly_all = needed_share >= 0.9
+        if needs_nearly_all and (has_clear_hint or self._interpolates()):
             enough = 2 / 3
-        elif has_clear_hint or orthogonality < _FAINTLY_ORTHOGONAL or self._has_peaks(_FAINT_Z, _LOW):
+        elif has_hint:
             enough = 1 / 2
-        elif self._interpolates(targets) and needed_share >= 0.9:
+        elif needs_nearly_all and self._is_close_fit:
             enough = 1 / 4
         else:
             return None
         return _UNCONFIRMED if self._confirmed_share(is_needed) < enough else None
 
-    def _interpolates(self, targets: np.ndarray) -> bool:
-        """Whether it leaves next to nothing of a y of numbers. Honest classifiers often do that."""
-        error = ((targets - self._predictions) ** 2).mean(0).sum()
-        return self._head.task == "regression" and bool(error < 0.05 * targets.var(0).sum())
+    def _has_telling_peaks(self) -> bool:
+        """Redraws from a misfitted law blur an honest classifier too, so low peaks need a close fit."""
+        if self._peaks.exceed(_CLEAR_Z, _VERY_HIGH):
+            return True
+        makes_no_error = self._head.task == "classification" and self._unexplained < _NO_ERROR
+        if makes_no_error and self._peaks.exceed(_CLEAR_Z, _LOW):
+            return True
+        return self._peaks_off_trend is not None and self._peaks_off_trend.exceed(_OFF_TREND_Z, _LOW)
 
-    def _has_peaks(self, z: float, height: float) -> bool:
-        """A row that falls straight towards the mean falls by at least its squared move: a height of 1."""
-        standard_error = self._falls.std() * len(self._falls) ** 0.5
-        return bool(self._falls.sum() > max(z * standard_error, height * self._moves.sum()))
+    def _interpolates(self) -> bool:
+        """Whether a curved predictor leaves next to nothing of a y of numbers, and leans towards peaks."""
+        if self._peaks_off_trend is None or self._unexplained > _EXACT_FIT:
+            return False
+        return self._peaks.exceed(_LEANING_Z, 0) or self._peaks_off_trend.exceed(_LEANING_Z, 0)
 
     def _confirmed_share(self, is_needed: np.ndarray) -> float:
         """The share of the needed units with a straight or bent effect in a regression; 1 without one."""
@@ -135,8 +148,10 @@ class SeenRows:
             return 1.0
         if self._head.task == "regression":  # a column that only interacts still changes the spread of y
             targets = np.c_[targets, abs(standard(targets))]
-        features = np.c_[z, standard(abs(z))]
-        squared_t = ColumnRidge(features, len(z) / 10).squared_t(targets)
+        # Without its straight part, the bend of a skewed column takes nothing from the column's own slope.
+        bends = standard(without_trend(abs(z), z).round(9))
+        # A slight penalty, since a heavy one spreads a signal over its neighbours and so confirms them.
+        squared_t = ColumnRidge(np.c_[z, bends], len(z) / 500 + z.shape[1] ** 2 / len(z)).squared_t(targets)
         by_column = np.maximum(*np.split(squared_t, 2)).max(1)
         needed = [columns for columns, one in zip(self._units, is_needed, strict=True) if one]
         tries = 2 * targets.shape[1]
@@ -149,6 +164,51 @@ class SeenRows:
         values = self._table.values
         chosen = np.sort(self._rng.permutation(p)[: max(8, _MOST_CELLS // n)])
         return values[:, torch.from_numpy(chosen).to(values.device)].cpu().double().numpy()
+
+
+class _Peaks:
+    """How much further the observed rows' (n, k) predictions lie from their mean than those of redraws do.
+
+    With a table, distances are from the predictions' linear trend in its columns instead. Under the right law
+    of X, a predictor that has not seen the rows cannot tell them from their redraws, and has no peaks.
+    """
+
+    def __init__(self, predictions: np.ndarray, table: Table | None = None) -> None:
+        self._predictions = predictions
+        self._offsets = predictions - predictions.mean(0)
+        self._slopes: np.ndarray | None = None  # (p, k), in the columns' own units
+        if table is not None and (z := standard_columns(table)) is not None:
+            slopes = ColumnRidge(z, len(z) / 50).slopes(self._offsets)
+            self._offsets -= z @ slopes
+            spreads = table.values.cpu().double().numpy().std(0)
+            self._slopes = slopes / np.where(spreads > 0, spreads, 1)[:, None]
+        self.variance = self._offsets.var(0).sum()
+        # For each row, summed over units: the fall in squared distance under a redraw.
+        self._falls = np.zeros(len(predictions))
+        self._squared_moves = 0.0
+
+    def note(self, columns: np.ndarray, kept: Kept, predictions: np.ndarray) -> None:
+        """Take in the (E, k) predictions of a unit's candidates."""
+        moves = predictions - self._predictions[kept.rows]
+        if self._slopes is not None:
+            values = kept.values.numpy()
+            moves -= (values - values[kept.is_observed][kept.rows]) @ self._slopes[columns]
+        squared_moves = np.einsum("ek,ek->e", moves, moves)
+        falls = -2 * np.einsum("ek,ek->e", moves, self._offsets[kept.rows]) - squared_moves
+        self._falls += kept.sums(kept.weights * falls)
+        self._squared_moves += kept.weights @ squared_moves
+
+    def exceed(self, z: float, height: float) -> bool:
+        """A row that falls straight towards the mean falls by at least its squared move: a height of 1."""
+        standard_error = self._falls.std() * len(self._falls) ** 0.5
+        return bool(self._falls.sum() > max(z * standard_error, height * self._squared_moves))
+
+
+def _unexplained_share(targets: np.ndarray | None, predictions: np.ndarray) -> float:
+    """The predictions' squared error over that of y's mean."""
+    if targets is None or not (variance := targets.var(0).sum()):
+        return np.inf
+    return float(((targets - predictions) ** 2).mean(0).sum() / variance)
 
 
 def _as_targets(y: Any, head: Head) -> np.ndarray | None:
@@ -186,61 +246,3 @@ def _stored_arrays(estimator: Any) -> Iterator[np.ndarray]:
         yield from _stored_arrays(step)
     if hasattr(estimator, "best_estimator_"):
         yield from _stored_arrays(estimator.best_estimator_)
-
-
-def _orthogonality(residuals: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> float:
-    """A p-value for (n, k) residuals that are rougher than noise, as functions of the columns in `values`."""
-    if not residuals.any():
-        return 1.0
-    z = standard(values)
-    n, p = z.shape
-    width = max(1, min(_MOST_FEATURES, n // 4, _MOST_CELLS // n))
-    linear = z if p <= width else z @ rng.standard_normal((p, width))
-    bent = np.maximum(z @ rng.standard_normal((p, width)) / p**0.5 + rng.standard_normal(width) / 2, 0)
-
-    p_values = [_cancelling_neighbours(residuals, z)]
-    for residual in residuals.T:
-        p_values += _small_projections(residual, [np.c_[np.ones(n), linear], bent])
-    return min(p_values) * len(p_values)
-
-
-def _small_projections(residual: np.ndarray, feature_sets: list[np.ndarray]) -> list[float]:
-    """For each set of features, given the earlier ones, a p-value for too little correlation with them.
-
-    Let G hold each row's residual times its d features. The squared length of the projection of a vector of
-    ones on G's columns is a score statistic. If the residuals' signs are random it is near a chi-square on d
-    degrees of freedom, whatever their sizes.
-    """
-    from scipy.special import chdtr
-
-    p_values = []
-    earlier = np.empty((len(residual), 0))
-    for features in feature_sets:
-        products = residual[:, None] * features
-        negligible = 1e-10 * (products**2).sum()
-        products -= earlier @ (earlier.T @ products)
-        variances, axes = np.linalg.eigh(products.T @ products)
-        is_kept = variances > negligible
-        basis = products @ (axes[:, is_kept] / np.sqrt(variances[is_kept]))
-        # With very few features, discrete rows can cancel exactly by chance.
-        if basis.shape[1] >= 3:
-            # What the earlier sets explain of the ones is not there to be explained again.
-            left = 1 - earlier @ earlier.sum(0)
-            expected = (basis**2).sum(1) @ left**2
-            statistic = basis.shape[1] * (basis.sum(0) ** 2).sum() / max(expected, 1e-300)
-            p_values.append(float(chdtr(basis.shape[1], statistic)) if expected > 1 else 1.0)
-        earlier = np.c_[earlier, basis]
-    return p_values
-
-
-def _cancelling_neighbours(residuals: np.ndarray, z: np.ndarray) -> float:
-    """A p-value for a negative correlation between the residuals of nearest neighbours."""
-    from scipy.special import ndtr
-
-    points = torch.from_numpy(z[:_MOST_ROWS_WITH_NEIGHBOURS]).float()
-    distances = torch.cdist(points, points).fill_diagonal_(torch.inf)
-    nearest = distances.topk(min(_NEIGHBOURS, len(points) - 1), largest=False).indices.numpy()
-    pairs = np.c_[np.arange(len(points)).repeat(nearest.shape[1]), nearest.ravel()]
-    first, second = np.unique(np.sort(pairs), axis=0).T
-    products = (residuals[first] * residuals[second]).sum(1)
-    return float(ndtr(products.sum() / np.linalg.norm(products))) if products.any() else 1.0

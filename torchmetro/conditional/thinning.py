@@ -19,6 +19,7 @@ class Kept(NamedTuple):
     """E distinct candidates of positive weight, row after row. Each row has its observed one among them."""
 
     rows: np.ndarray  # (E,) ascending
+    starts: np.ndarray  # (n,) where each row's candidates begin
     values: Tensor  # (E, m)
     weights: np.ndarray  # (E,) the chance that each is the observed one; they sum to 1 in a row
     is_observed: np.ndarray  # (E,)
@@ -26,20 +27,15 @@ class Kept(NamedTuple):
 
     def sums(self, terms: np.ndarray) -> np.ndarray:
         """(n, ...) sums over each row's candidates."""
-        return np.add.reduceat(terms, self.starts())
+        return np.add.reduceat(terms, self.starts)
 
     def padded(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The scores, weights and observed candidates, as `upper_tail` takes them."""
-        starts = self.starts()
-        places = np.arange(len(self.rows)) - starts[self.rows]
-        padded_scores, weights = np.zeros((2, places.max() + 1, len(starts)))
+        places = np.arange(len(self.rows)) - self.starts[self.rows]
+        padded_scores, weights = np.zeros((2, places.max() + 1, len(self.starts)))
         padded_scores[places, self.rows] = scores
         weights[places, self.rows] = self.weights
         return padded_scores, weights, places[self.is_observed]
-
-    def starts(self) -> np.ndarray:
-        """(n,) where each row's candidates begin."""
-        return np.flatnonzero(np.diff(self.rows, prepend=-1))
 
 
 def thinned(candidates: UnitCandidates, most: int, rng: np.random.Generator) -> Kept:
@@ -78,6 +74,7 @@ def thinned(candidates: UnitCandidates, most: int, rng: np.random.Generator) -> 
     ratios = np.maximum(ratios[places, rows], np.finfo(float).tiny)
     return Kept(
         rows=rows,
+        starts=rows.searchsorted(every_row),
         values=torch.from_numpy(values[places, rows]),
         weights=ratios / np.bincount(rows, ratios)[rows],
         is_observed=places == observed[rows],
@@ -104,6 +101,8 @@ def _without_repeats(
 
     Once they are sorted, their places say nothing of which is the observed one.
     """
+    if values.shape[2] == 1 and (values[1:] > values[:-1]).all():  # as a lattice is
+        return values, weights, observed
     order = np.lexsort(values.transpose(2, 0, 1), axis=0)
     values = np.take_along_axis(values, order[..., None], 0)
     weights = np.take_along_axis(weights, order, 0)
