@@ -191,9 +191,8 @@ class PredictorScorer:
             return np.c_[own.read(output, rows), by_default]
 
         self._watching_head = default
-        if factor := _common_factor(
-            self._observed[:, 0], default.losses(readings, self._rows), self._epsilon
-        ):
+        factor = _common_factor(self._observed[:, 0], default.losses(readings, self._rows), self._epsilon)
+        if factor:
             self._head = default
             self._read = read_default
             self._observed = readings

@@ -9,7 +9,7 @@ nor is needing many columns, since an honest predictor may do both. These are:
 3. *Peaks.* Trees and networks give each training row an output of its own, and fall back towards the mean
    or the trend beside it. A fresh row's output is no more extreme than those of its redraws.
 4. *Unconfirmed columns.* Most units seem needed, but a fresh regression finds no trace of most of those. Pure
-   interactions do that too, so this counts only beside a hint of 2 or 3, or a nearly exact fit.
+   interactions do that too, so this needs a hint of 2 or 3, or a good fit that rests on many units.
 """
 
 from __future__ import annotations
@@ -43,6 +43,7 @@ _LOW = 0.15
 _CLOSE_FIT = 0.05
 _EXACT_FIT = 0.02
 _NO_ERROR = 0.005
+_MANY_NEEDED = 10  # a few units may well matter only together
 _UNCONFIRMED = "it seems to need most columns, and a fresh fit finds no trace of many of those"
 _NEEDED = 0.05  # the p-value below which a unit seems needed, or is confirmed
 
@@ -113,12 +114,15 @@ class SeenRows:
         has_clear_hint = self._recalls or orthogonality < _CLEAR_HINT or self._peaks.exceed(_CLEAR_Z, _LOW)
         has_hint = has_clear_hint or orthogonality < _FAINT_HINT or self._peaks.exceed(_FAINT_Z, _LOW)
         needs_nearly_all = needed_share >= 0.9
+        needs_many = needs_nearly_all and is_needed.sum() >= _MANY_NEEDED
         if needs_nearly_all and (has_clear_hint or self._interpolates()):
             enough = 2 / 3
         elif has_hint:
             enough = 1 / 2
-        elif needs_nearly_all and self._is_close_fit:
+        elif (needs_nearly_all and self._is_close_fit) or (needs_many and self._unexplained < 1 / 10):
             enough = 1 / 4
+        elif needs_many and self._unexplained < 1 / 2:
+            enough = 1 / 6  # hardly more than chance confirms
         else:
             return None
         return _UNCONFIRMED if self._confirmed_share(is_needed) < enough else None
