@@ -175,6 +175,14 @@ def test_a_law_that_is_far_too_narrow_or_blind_is_corrected(monkeypatch):
     assert too_many_small(tm.conditional_test(X, y, sampler=wrong, **options).p_values[is_null])
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_true_law_of_very_few_columns_is_left_alone(p):
+    """Leave-one-out predictions from so few columns all but spell out the row that was left out."""
+    model = tm.Gaussian(np.zeros(p), np.eye(p))
+    for seed in range(12):
+        assert tm.conditional_test(rows(model, 100, seed), noise(100), sampler=model).corrected == ()
+
+
 def test_a_law_beyond_repair_is_flagged():
     """The rows lie far outside the model, so that no candidate but the observed one is like them."""
     model = tm.GaussianChain([0.0] * 3)

@@ -152,7 +152,11 @@ class _LawCheck:
         # The observed candidate is possible, though its weight may have underflowed.
         log_weights[self._observed, rows] = np.maximum(log_weights[self._observed, rows], -700)
         possible = np.isfinite(log_weights)
-        weights = fit_logit(log_weights, self._traits(log_weights, predictors), self._observed)
+        traits = self._traits(log_weights, predictors)
+        weights, coefficients = fit_logit(log_weights, traits, self._observed)
+        if coefficients[-1] < 0:
+            # Leaving a row out turns its prediction against it, and that would give the observed value away.
+            weights, _ = fit_logit(log_weights, traits[:-1], self._observed)
 
         even = possible / possible.sum(0)
         shares = np.array(_EVEN_SHARES)[:, None]
@@ -163,7 +167,7 @@ class _LawCheck:
         return (1 - share) * weights + share * even, float(gain)
 
     def _traits(self, log_weights: np.ndarray, predictors: np.ndarray) -> np.ndarray:
-        """(traits, K, n). The deviations of several features are whitened, and their products summed."""
+        """(traits, K, n), the last with g. Several features are whitened, and their products summed."""
         means, centred, observed, _ = self._deviations
         n = len(self._observed)
         weighted = (centred * np.sqrt(self._weights)).reshape(len(centred), -1)
@@ -185,10 +189,7 @@ class _LawCheck:
 
         given = np.concatenate([means, self._features.values[predictors]])
         predicted = whitening @ predict(observed, given, np.zeros(n, bool)) - shift
-        # Where there is nothing to predict, leaving a row out turns its prediction against it.
-        if np.vdot(predicted, whitening @ observed) > 0:
-            traits.append(along(predicted))
-        return np.array(traits)
+        return np.array([*traits, along(predicted)])
 
 
 def _is_too_narrow(law: Deviations, ratio: float) -> bool:

@@ -8,8 +8,8 @@ _MOST_ITERATIONS, _MOST_HALVINGS = 12, 20
 _SETTLED = 0.025  # a rise in the log-likelihood that no longer matters
 
 
-def fit_logit(offsets: np.ndarray, traits: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """(K, n) probabilities in proportion to exp(offsets + theta . traits), at the most probable theta.
+def fit_logit(offsets: np.ndarray, traits: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(K, n) probabilities in proportion to exp(offsets + theta . traits), and the most probable theta.
 
     Each trait is scaled to variance 1 within rows, and its coefficient has a standard normal prior.
 
@@ -52,4 +52,4 @@ def fit_logit(offsets: np.ndarray, traits: np.ndarray, observed: np.ndarray) -> 
             break
         theta += step
         weights, value = new_weights, new_value
-    return weights
+    return weights, theta
