@@ -56,3 +56,41 @@ def test_a_pixel_that_is_seldom_lit_is_usually_dark():
         X[:2] = torch.tensor([first, second]).T
         model = tm.fit(X, graph=[(0, 1)])
         assert float(model.log_prob(X[-1])) > -0.5
+
+
+def test_a_measurement_beside_ratings_has_no_ceiling():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(1, 6, (500, 5)), rng.normal(size=(500, 8))])
+    assert X.max() == 5
+    assert {column.support for column in types_of(X)[5:]} == {tm.Real()}
+
+
+@pytest.mark.parametrize(
+    "frequencies",
+    [np.ones(50), np.ones(1000), 1 / np.arange(1, 5001), np.r_[np.ones(20), 0.005, 0.005]],
+    ids=["small", "large", "by rank", "rare at the end"],
+)
+def test_draws_stay_in_the_vocabulary(frequencies):
+    tokens = np.random.default_rng(0).choice(len(frequencies), (500, 12), p=frequencies / frequencies.sum())
+    model = tm.fit(tokens, max_width=0)
+    assert all(support.low >= 0 and support.high < len(frequencies) for support in model.support)
+    assert model.sample(2000, seed=0).max() < len(frequencies)
+
+
+def test_counts_have_no_ceiling():
+    rng = np.random.default_rng(0)
+    shape = 1000, 8
+    often_zero_together = rng.poisson(9, shape) * (rng.random((shape[0], 1)) < 0.6)
+    for counts in (
+        rng.poisson(3, shape),
+        rng.poisson(50, shape),
+        rng.geometric(0.05, shape),
+        often_zero_together,
+    ):
+        assert {column.support for column in types_of(counts)} == {tm.Integers(0)}
+
+
+def test_codons_are_categories():
+    rng = np.random.default_rng(0)
+    chain = tm.MarkovChain(np.full(64, 1 / 64), [rng.dirichlet(np.full(64, 0.1), 64)] * 5)
+    assert {column.kind for column in types_of(chain.sample(1500, seed=0).long())} == {"categorical"}

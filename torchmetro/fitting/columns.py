@@ -15,7 +15,7 @@ from .shared_values import (
     FEW_VALUES,
     fractional_scale,
     is_whole,
-    shared_ceiling,
+    shared_ceilings,
     shared_scale,
     token_alphabet,
 )
@@ -40,7 +40,7 @@ def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]
     tallies = [np.unique(column[column == column], return_counts=True) for column in rows.T]
     scale = shared_scale(tallies)
     levels = fractional_scale(tallies)
-    ceiling = shared_ceiling(tallies)
+    ceilings = shared_ceilings(tallies)
     alphabet = None if given or any(table.schema.categories) else token_alphabet(rows, tallies)
     column_types = []
     for j, ((values, counts), dtype) in enumerate(zip(tallies, table.dtypes(), strict=True)):
@@ -62,7 +62,7 @@ def read_columns(table: Table, rows: np.ndarray, types: Any) -> list[ColumnType]
             column_type = _on_levels(_read(positions, counts, None, np.arange(len(levels)), dtype), levels)
         else:
             column_type = _read(values, counts, kind, scale, dtype)
-        if kind is None and ceiling is not None:
+        if kind is None and (ceiling := ceilings[j]) is not None:
             column_type = _below_ceiling(column_type, values, ceiling)
         if isinstance(column_type.support, Finite) and column_type.support.size > MAX_CATEGORIES:
             raise ValueError(

@@ -11,6 +11,7 @@ FEW_VALUES = 32
 _FEWEST_AT_TOP = 20  # entries, for the top of a scale to be believed
 # A network already tries every smaller ordinal column as categories.
 _FEWEST_TOKENS = 11
+_MOST_TOKENS = 70  # a pair of columns with more would not fit in a bag of the default size
 _MOST_ROWS = 16_000
 _MOST_PAIRS = 200
 _FEWEST_OF_A_VALUE = 10
@@ -18,6 +19,10 @@ _FEWEST_COMMON_VALUES = 8  # fewer may lie too far apart to show an order
 _CLEAR_Z = 6.0
 # The dependence of neighbouring values is correlated near 1 if they are ordered, and near 0 if they are not.
 _MOST_SMOOTHNESS = 0.15
+# A range ends abruptly if its last stretch has this many entries, and this share of the stretch before.
+_FEWEST_AT_END, _LEAST_END_RATIO = 50, 0.4
+# Shares of the range. The long stretch allows for a few rare tokens at the end of a vocabulary.
+_STRETCHES = (0.05, 0.25)
 
 
 def shared_scale(tallies: list[Tally]) -> np.ndarray | None:
@@ -41,18 +46,56 @@ def fractional_scale(tallies: list[Tally]) -> np.ndarray | None:
     return levels if is_even and _counts_at_top(tallies, levels[-1]) else None
 
 
-def shared_ceiling(tallies: list[Tally]) -> float | None:
-    """The table's largest value, if many columns reach it time and again, as white pixels do."""
+def shared_ceilings(tallies: list[Tally]) -> list[float | None]:
+    """For each column, the top of a range that it shares with others, or None."""
+    last_token = _vocabulary_end(tallies)
+    if last_token is not None:
+        return [last_token] * len(tallies)
+
+    # White pixels reach the table's largest value time and again.
     top = max(values[-1] for values, _ in tallies)
-    counts = _counts_at_top([tally for tally in tallies if len(tally[0]) > 2], top)
+    graded = [tally for tally in tallies if len(tally[0]) > 2]
+    counts = _counts_at_top(graded, top)
     # Columns that were each scaled to one range reach its top once.
-    return float(top) if counts and np.median(counts) > 2 else None
+    if not counts or np.median(counts) <= 2:
+        return [None] * len(tallies)
+    # A column that touches neither end is on a scale of its own, as a measurement beside some ratings is.
+    bottom = min(values[0] for values, _ in graded if values[-1] == top)
+    return [float(top) if values[0] == bottom or values[-1] == top else None for values, _ in tallies]
+
+
+def _vocabulary_end(tallies: list[Tally]) -> float | None:
+    """The largest value, if the columns share a range of whole numbers from about 0 that ends abruptly.
+
+    The tail of a count thins out before it ends. A vocabulary does not, though each of its tokens be rare.
+    """
+    graded = [tally for tally in tallies if len(tally[0]) > 2]
+    if not graded or not all(is_whole(values) for values, _ in tallies):
+        return None
+    values, counts = (np.concatenate(parts) for parts in zip(*graded, strict=True))
+    column_tops = np.array([own_values[-1] for own_values, _ in graded])
+    top = column_tops.max()
+    if not 0 <= values.min() <= 1 + top / 10 or np.median(column_tops) < top / 2:
+        return None
+    for share in _STRETCHES:
+        length = np.ceil(share * top)
+        last = counts[values > top - length].sum()
+        previous = counts[values > top - 2 * length].sum() - last
+        is_shared = (column_tops > top - length).sum() >= _fewest_to_share(graded)
+        if is_shared and last >= max(_FEWEST_AT_END, _LEAST_END_RATIO * previous):
+            return float(top)
+    return None
+
+
+def _fewest_to_share(tallies: list[Tally]) -> float:
+    """How many of these columns must reach the top of a range for it to be the table's."""
+    return max(3, len(tallies) / 4)
 
 
 def _counts_at_top(tallies: list[Tally], top: float) -> list[int]:
     """How often each column that reaches `top` does so. Empty if too few do for it to end a shared scale."""
     reached = [counts[-1] for values, counts in tallies if values[-1] == top]
-    is_shared = len(reached) >= max(3, len(tallies) / 4) and sum(reached) >= _FEWEST_AT_TOP
+    is_shared = len(reached) >= _fewest_to_share(tallies) and sum(reached) >= _FEWEST_AT_TOP
     return reached if is_shared else []
 
 
@@ -62,10 +105,10 @@ def token_alphabet(rows: np.ndarray, tallies: list[Tally]) -> np.ndarray | None:
     Adjacent columns are cross-tabulated. Between ordered columns, a cell with more rows than independence
     predicts lies beside others that have more too. Between tokens it does not.
     """
-    if any(len(values) > FEW_VALUES or not is_whole(values) for values, _ in tallies):
+    if any(len(values) > _MOST_TOKENS or not is_whole(values) for values, _ in tallies):
         return None
     alphabet = np.unique(np.concatenate([values for values, _ in tallies]))
-    if not _FEWEST_TOKENS <= len(alphabet) <= FEW_VALUES:
+    if not _FEWEST_TOKENS <= len(alphabet) <= _MOST_TOKENS:
         return None
     firsts = [j for j in range(len(tallies) - 1) if len(tallies[j][0]) >= _FEWEST_TOKENS]
     if 2 * len(firsts) < len(tallies) - 1:
@@ -73,7 +116,9 @@ def token_alphabet(rows: np.ndarray, tallies: list[Tally]) -> np.ndarray | None:
     excess = beside = cells = 0.0
     for j in firsts[:: 1 + len(firsts) // _MOST_PAIRS]:
         pair = rows[:_MOST_ROWS, j : j + 2]
-        counts = _cross_tabulation(alphabet.searchsorted(pair[~np.isnan(pair).any(1)]), len(alphabet))
+        # The least value is left out, with the blanks: counts are often 0 together, whatever their order.
+        pair = pair[(pair > alphabet[0]).all(1)]
+        counts = _cross_tabulation(alphabet.searchsorted(pair), len(alphabet))
         if min(counts.shape) < _FEWEST_COMMON_VALUES:
             continue
         shares = counts.sum(1) / counts.sum()
