@@ -21,7 +21,10 @@ EXPECTED = {
         ["the edge (0, 7)", "Rescale passes: True", "Forgetful passes: False"],
     ),
     "real_table.ipynb": (2, ["Swap test failed", "of 64 pixels selected"]),
+    "trained_network.ipynb": (2, ["of 16 groups", "digit selected: True", "noise left out: True"]),
 }
+# The start of a warning that a notebook's text explains. Whether it appears depends on the split of the rows.
+EXPLAINED_WARNINGS = {"trained_network.ipynb": "Warning: The model of X fits these rows badly"}
 
 
 @pytest.fixture
@@ -49,5 +52,7 @@ def test_notebook_runs(path, kernel, tmp_path):
     pictures, phrases = EXPECTED[path.name]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == pictures
     assert [phrase for phrase in phrases if phrase not in printed] == [], printed
+    if path.name in EXPLAINED_WARNINGS:
+        printed = printed.replace(EXPLAINED_WARNINGS[path.name], "")
     # tqdm warns in any kernel that lacks ipywidgets.
     assert set(re.findall(r"\w*Warning", printed)) <= {"TqdmWarning"}, printed

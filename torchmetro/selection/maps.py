@@ -200,6 +200,7 @@ def _draw_outlines(ax: Any, discoveries: np.ndarray) -> list[Any]:
     # Thin lines, where points are small, leave the colour of a lone discovery in sight.
     thickness = float(np.clip(80 / max(discoveries.shape), 0.8, 1.6))
     lines = LineCollection(segments, colors="black", linewidths=thickness, capstyle="projecting", zorder=3)
+    lines.set_antialiased(False)  # or a dot shows wherever the soft edges of two segments overlap
     ax.add_collection(lines, autolim=False)
     return [Patch(facecolor="none", edgecolor="black", label="selected")]
 
