@@ -99,6 +99,25 @@ def test_the_effect_is_the_slope_in_the_columns_own_units(task):
     assert (errors * scales > 0.8 / n**0.5).all() and (errors * scales < 5 / n**0.5).all()
 
 
+def test_a_huge_effect_of_a_rare_column_is_not_taken_for_outliers():
+    coins = tm.MarkovChain([0.98, 0.02], [[[0.98, 0.02], [0.98, 0.02]]])
+    X = rows(coins, 1000)
+    y = 100 * X[:, 0] + noise(1000)
+    y[np.flatnonzero(X[:, 0] == 0)[0]] = -99999
+    tests = tm.conditional_test(X, y, sampler=coins)
+    assert abs(tests.effects[0] - 100) < 4.5 / X[:, 0].sum() ** 0.5
+
+
+def test_the_interval_of_a_strong_hazard_ratio_is_as_wide_as_its_error():
+    model, z_scores = tm.GaussianChain([0.3]), []
+    for seed in range(40):
+        X = rows(model, 200, seed)
+        times = np.random.default_rng(seed).exponential(size=200) * np.exp(-3 * X[:, 0])
+        tests = tm.conditional_test(X, (times, np.ones(200)), sampler=model, fixed=[1], task="survival")
+        z_scores.append((tests.effects[0] - 3) / (np.ptp(tests.intervals[0]) / (2 * 1.96)))
+    assert stats.chi2.sf(np.square(z_scores).sum(), 40) > 1e-4
+
+
 def test_q_values_follow_the_procedure_and_leave_out_fixed_columns():
     model = tm.GaussianChain([0.3] * 7)
     X = rows(model, 200)

@@ -5,7 +5,6 @@ import pytest
 
 import torchmetro as tm
 from torchmetro.conditional.features import TableFeatures
-from torchmetro.conditional.links import link_for
 from torchmetro.conditional.search import OutcomeSearch
 from torchmetro.data.tables import read_table
 from torchmetro.statistics.outcome import read_outcome
@@ -19,7 +18,7 @@ def table(seed=0):
 
 
 def search(X, y, task=None):
-    return OutcomeSearch(TableFeatures(read_table(X), UNITS), link_for(read_outcome(y, task, "cpu"), y))
+    return OutcomeSearch(TableFeatures(read_table(X), UNITS), read_outcome(y, task, "cpu"))
 
 
 def mean_of(X):
@@ -50,6 +49,18 @@ def test_the_fit_without_a_unit_is_the_same_whatever_the_unit_holds(task):
         assert unit not in UNITS[first.without(unit).known]
         full_fits_differ.append(second.full.regressors != first.full.regressors)
     assert sum(full_fits_differ) > 5
+
+
+def test_a_long_table_is_searched_on_some_rows_and_fitted_on_all(monkeypatch):
+    monkeypatch.setattr("torchmetro.conditional.search._MOST_ROWS", 250)
+    X = table()
+    y = mean_of(X) + 0.5 * np.random.default_rng(0).standard_normal(N)
+    found = search(X, y)
+    assert np.corrcoef(found.full.predictors[0], mean_of(X))[0, 1] > 0.98
+    np.testing.assert_allclose(
+        found.full.basis @ found.full.basis.T, np.eye(len(found.full.basis)), atol=1e-5
+    )
+    assert found.without(0).residuals.shape == (1, N) and 0 not in found.without(0).known
 
 
 def test_a_unit_that_was_never_used_needs_no_search():

@@ -164,6 +164,8 @@ class _LawCheck:
         log_likelihoods = np.log(np.maximum(chances, 1e-300)).sum(1)
         share = _EVEN_SHARES[log_likelihoods.argmax()]
         gain = log_likelihoods.max() - log_weights[self._observed, rows].sum()
+        # The shift has a parameter for each feature, and gains about that much by chance.
+        gain -= len(self._own) - 1
         return (1 - share) * weights + share * even, float(gain)
 
     def _traits(self, log_weights: np.ndarray, predictors: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +42,24 @@ class TableFeatures:
         for j in range(len(widths)):
             own = self.of_columns(np.array([j]))
             block = self._coded(j, x[:, j].double().numpy())
-            self.bendable[own] = ((block.min(0) < block) & (block < block.max(0))).any(0)
+            self.bendable[own] = has_three_values(block.T)
             self._maps.append(standardise_(block))
             self.spreads[own], _ = self._maps[j].inverse()
             self.values[own] = block.T
         self.squares = np.square(self.values)
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether a unit has several columns. Those that are not tested have the unit -1."""
+        column_units = self.units[self._first[:-1]]
+        return bool((np.bincount(column_units[column_units >= 0]) > 1).any())
+
+    def of_rows(self, rows: np.ndarray) -> TableFeatures:
+        """Some of the rows, on the same scale."""
+        some = copy.copy(self)
+        some.values = np.ascontiguousarray(self.values[:, rows])
+        some.squares = np.square(some.values)
+        return some
 
     def of_columns(self, columns: np.ndarray) -> np.ndarray:
         """The features of these columns."""
@@ -88,6 +102,12 @@ def deviations(values: np.ndarray, weights: np.ndarray, observed: np.ndarray) ->
     centred = values - means[:, None]
     variances = np.einsum("fkn,fkn,kn->fn", centred, centred, weights)
     return Deviations(means, centred, centred[:, observed, np.arange(len(observed))], variances)
+
+
+def has_three_values(values: np.ndarray) -> np.ndarray:
+    """(features,), of (features, n) values."""
+    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    return ((low < values) & (values < high)).any(1)
 
 
 def softened(values: np.ndarray) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from ..data.standardising import rescaled, standardise_
 from ..statistics.likelihoods import Cox, Likelihood, Logistic
@@ -16,6 +16,7 @@ _NO_ROWS = slice(0, 0)
 _MOST_ITERATIONS, _MOST_HALVINGS = 25, 8
 _HUBER_ITERATIONS = 4
 _SETTLED = 0.05  # a fall in the negative log-likelihood that no longer matters
+_RIDGE = 1e-9  # per row; it keeps a regression on equal vectors solvable
 # The prior variance of a standardised vector's coefficient. It keeps a fit finite where classes separate.
 _PRIOR_VARIANCE = 25.0
 
@@ -29,64 +30,88 @@ class OutputFit(NamedTuple):
 
 
 class Link:
-    """A regression for each *output*: each column of numbers, each class against the rest, or the hazard."""
+    """A regression for each *output*: each column of numbers, each class against the rest, or the hazard.
+
+    Its methods take (k, n) float64 vectors with mean squares near 1, of which the first is the constant 1.
+    """
 
     outputs: int
     scales: np.ndarray  # (outputs,) the units of y in one unit of the linear predictor
-    slope_of: str  # what the linear predictor stands for
-    output_names: list[str]  # empty strings if there is only one
 
     def fit(self, output: int, vectors: np.ndarray) -> OutputFit:
-        """Regress on (k, n) float64 vectors with mean squares near 1. The first is the constant 1."""
+        raise NotImplementedError
+
+    def last_coefficient(self, output: int, vectors: np.ndarray) -> tuple[float, float]:
+        """The estimate for the last vector, and its variance."""
         raise NotImplementedError
 
 
 class HuberLink(Link):
     """Least squares in which the pull of an outlying row is limited."""
 
-    slope_of = "y"
-
-    def __init__(self, outcome: Outcome, given: Any) -> None:
-        y = without_wild_values(outcome.values).numpy()
-        spreads, _ = standardise_(y).inverse()
-        # Huge and tiny outcomes were divided by a power of two.
-        divisors = outcome.values.abs().amax(0) / rescaled(outcome.values).abs().amax(0).clamp_min(1e-300)
-        self.scales = spreads * divisors.numpy()
-        self.outputs = y.shape[1]
-        names = getattr(given, "columns", [f"y[:, {output}]" for output in range(self.outputs)])
-        self.output_names = [str(name) for name in names] if self.outputs > 1 else [""]
-        self._y = np.ascontiguousarray(y.T)
-        self._unclipped = is_mostly_one_value(self._y)[:, 0]
+    def __init__(self, outcome: Outcome) -> None:
+        y = rescaled(outcome.values)
+        tame = without_wild_values(y).numpy()
+        standardisation = standardise_(tame)
+        self._tame = np.ascontiguousarray(tame.T)
+        self._whole = standardisation.apply((y - y.median(0).values).numpy()).T
+        self._is_unclipped = is_mostly_one_value(self._tame)[:, 0]
+        self.outputs = len(self._tame)
+        # A huge or tiny y was divided by a power of two.
+        divisors = outcome.values.abs().amax(0) / y.abs().amax(0).clamp_min(1e-300)
+        self.scales = standardisation.inverse()[0] * divisors.numpy()
 
     def fit(self, output: int, vectors: np.ndarray) -> OutputFit:
-        y = self._y[output]
-        inverse = np.linalg.inv(vectors @ vectors.T + 1e-9 * len(y) * np.eye(len(vectors)))
-        coefficients, clipped = np.zeros(len(vectors)), y
+        y = self._tame[output]
+        inverse = np.linalg.inv(_information(vectors, np.ones(len(y))))
+        coefficients = np.zeros(len(vectors))
+        clipped = y
         for _ in range(_HUBER_ITERATIONS):
             coefficients += inverse @ (vectors @ clipped)
             residuals = y - coefficients @ vectors
-            bound = np.inf if self._unclipped[output] else clipping_bound(residuals)
-            clipped = residuals.clip(-bound, bound)
+            clipped = self._clipped(output, residuals)
         return OutputFit(coefficients, clipped, (clipped == residuals).astype(np.float64))
+
+    def last_coefficient(self, output: int, vectors: np.ndarray) -> tuple[float, float]:
+        """A wild value may be a real effect, so the fit is finished on y as it is, by reweighting.
+
+        The variance is the larger of the sandwich estimate, which allows for unequal noise, and the plain
+        one, which is steadier where few rows count.
+        """
+        coefficients = self.fit(output, vectors).coefficients
+        for _ in range(_MOST_ITERATIONS):
+            residuals = self._whole[output] - coefficients @ vectors
+            clipped = self._clipped(output, residuals)
+            is_inside = clipped == residuals
+            weights = np.divide(clipped, residuals, out=np.ones(len(clipped)), where=~is_inside)
+            gradient = vectors @ clipped
+            step = np.linalg.solve(_information(vectors, weights), gradient)
+            coefficients += step
+            if step @ gradient <= _SETTLED * np.square(clipped).mean():
+                break
+        inverse = np.linalg.inv(_information(vectors, is_inside))
+        influences = inverse[-1] @ vectors  # the estimate's error is about their product with `clipped`
+        sandwich = np.square(influences * clipped).sum()
+        plain = inverse[-1, -1] * np.square(clipped).sum() / is_inside.sum()
+        return coefficients[-1], max(sandwich, plain)
+
+    def _clipped(self, output: int, residuals: np.ndarray) -> np.ndarray:
+        bound = np.inf if self._is_unclipped[output] else clipping_bound(residuals)
+        return residuals.clip(-bound, bound)
 
 
 class LikelihoodLink(Link):
     """Newton's method, with a weak normal prior on the coefficients."""
 
-    def __init__(self, outcome: Outcome, given: Any) -> None:
+    def __init__(self, outcome: Outcome) -> None:
         self._likelihoods: list[Likelihood]
-        self.output_names = [""]
         if outcome.task == "survival":
             self._likelihoods = [Cox(outcome.values.numpy(), _NO_ROWS)]
-            self.slope_of = "the log hazard"
         else:
-            self._likelihoods = [Logistic(one, _NO_ROWS) for one in outcome.indicators().numpy().T]
-            labels = _class_labels(outcome, given)
-            if outcome.classes == 2:
-                self.slope_of = f"the log odds that y is {labels[1]}"
-            else:
-                self.slope_of = "the log odds of a class"
-                self.output_names = [f"class {label}" for label in labels]
+            # Two classes make one output. Some rows of a table may lack a class altogether.
+            codes = [1] if outcome.classes == 2 else range(outcome.classes)
+            indicators = [(outcome.values == code).to(torch.float64).numpy() for code in codes]
+            self._likelihoods = [Logistic(one, _NO_ROWS) for one in indicators]
         self.outputs = len(self._likelihoods)
         self.scales = np.ones(self.outputs)
 
@@ -104,8 +129,7 @@ class LikelihoodLink(Link):
         for _ in range(_MOST_ITERATIONS):
             residuals, curvatures = (n * one for one in likelihood.derivatives(coefficients @ vectors))
             gradient = vectors @ residuals - coefficients / _PRIOR_VARIANCE
-            hessian = (vectors * curvatures) @ vectors.T + np.eye(k) / _PRIOR_VARIANCE
-            step = np.linalg.solve(hessian, gradient)
+            step = np.linalg.solve(self._precision(output, vectors, coefficients), gradient)
             if step @ gradient / 2 < _SETTLED:
                 break
             for _ in range(_MOST_HALVINGS):
@@ -116,13 +140,22 @@ class LikelihoodLink(Link):
             value = reached
         return OutputFit(coefficients, residuals, curvatures)
 
+    def last_coefficient(self, output: int, vectors: np.ndarray) -> tuple[float, float]:
+        coefficients, residuals, _ = self.fit(output, vectors)
+        covariance = np.linalg.inv(self._precision(output, vectors, coefficients))
+        last_step = covariance[-1] @ (vectors @ residuals - coefficients / _PRIOR_VARIANCE)
+        return coefficients[-1] + last_step, covariance[-1, -1]
 
-def link_for(outcome: Outcome, given: Any) -> Link:
-    """`given` is y as the user gave it, for the names of its classes or columns."""
-    return HuberLink(outcome, given) if outcome.task == "regression" else LikelihoodLink(outcome, given)
+    def _precision(self, output: int, vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        k, n = vectors.shape
+        hessian = self._likelihoods[output].hessian(coefficients @ vectors, vectors)
+        return n * hessian + np.eye(k) / _PRIOR_VARIANCE
 
 
-def _class_labels(outcome: Outcome, given: Any) -> list[Any]:
-    _, first_rows = np.unique(outcome.values.numpy(), return_index=True)
-    values = np.asarray(given.detach().cpu().tolist() if isinstance(given, Tensor) else given)
-    return values.ravel()[first_rows].tolist()
+def link_for(outcome: Outcome) -> Link:
+    return HuberLink(outcome) if outcome.task == "regression" else LikelihoodLink(outcome)
+
+
+def _information(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    k, n = vectors.shape
+    return (vectors * weights) @ vectors.T + _RIDGE * n * np.eye(k)

@@ -37,10 +37,10 @@ from ..sampler.conditional import UnitCandidates
 from ..statistics.outcome import read_outcome, settle_task
 from ..typing import Task
 from .contract import UnitTest
-from .features import Deviations, TableFeatures, deviations, softened
+from .features import Deviations, TableFeatures, deviations, has_three_values, softened
 from .links import link_for
-from .search import OutcomeFit, OutcomeSearch
-from .slopes import positive_shares, slope
+from .search import OutcomeFit, OutcomeSearch, can_try_all_pairs
+from .slopes import positive_shares, slope, slope_names
 from .tails import upper_tail
 
 _SLOPES, _BENDS, _KNOWN_PRODUCTS, _OTHER_PRODUCTS = 0.9, 0.05, 0.035, 0.015
@@ -64,14 +64,16 @@ class RegressionScorer:
     candidate_count = 12
 
     def __init__(self, features: TableFeatures, y: Any, task: Task | None) -> None:
+        # This one choice sees every column, but a null one sways it in under 1 case in 10,000.
         task = task or settle_task(y, torch.from_numpy(features.values.T)[None])
         outcome = read_outcome(y, task, "cpu")
-        link = link_for(outcome, y)
         self.task: Task | None = outcome.task
         self._features = features
-        self._link = link
-        self._search = OutcomeSearch(features, link)
-        self.effect_meaning = f"the slope of {link.slope_of} on the column, given the others"
+        self._link = link_for(outcome)
+        self._search = OutcomeSearch(features, outcome)
+        slope_of, self._output_names = slope_names(outcome, y)
+        given = "the columns outside its group" if features.has_groups else "the others"
+        self.effect_meaning = f"the slope of {slope_of} on the column, given {given}"
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:
         own = self._features.of_columns(columns)
@@ -88,7 +90,7 @@ class RegressionScorer:
         positive = _SLOPES * positive_shares(fit, directions.means)
         slope_probe = _best_probe(directions, residuals, positive, _SLOPES - positive)
         probes = [slope_probe, *self._best_products(own, directions, fit, residuals)]
-        if (bendable := z[self._features.bendable[own]]).size:
+        if (bendable := z[has_three_values(z.reshape(len(z), -1))]).size:
             bends = _tamed(np.concatenate([abs(bendable), np.tanh(bendable)]), weights, observed)
             probes.append(_best_probe(bends, residuals, _BENDS / 2, _BENDS / 2))
 
@@ -118,7 +120,7 @@ class RegressionScorer:
             probes.append(
                 _best_product(directions, residuals, partners, np.square(partners), _KNOWN_PRODUCTS)
             )
-        if self._search.can_try_all_pairs:
+        if can_try_all_pairs(self._features, self._link):
             partners, squares = self._features.values, self._features.squares
             probes.append(_best_product(directions, residuals, partners, squares, _OTHER_PRODUCTS, own))
         return probes
@@ -133,7 +135,7 @@ class RegressionScorer:
         spread = self._features.spreads[feature]
         scale = self._link.scales[probe.output] / spread if spread > 0 else np.nan
         feature_name = self._features.name(feature, always=len(own) > 1)
-        subject = " on ".join(filter(None, [self._link.output_names[probe.output], feature_name]))
+        subject = " on ".join(filter(None, [self._output_names[probe.output], feature_name]))
         return estimate * scale, error * scale, subject
 
 

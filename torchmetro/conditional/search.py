@@ -26,11 +26,13 @@ import numpy as np
 
 from ..data.standardising import standardise_
 from ..statistics.mlr.regressors import KNOT_QUANTILES, Regressor, RegressorKind, Shape, bends_of, products_of
+from ..statistics.outcome import Outcome
 from .features import TableFeatures
-from .links import Link
-from .stepwise import RegressorVectors, Stepwise
+from .links import Link, link_for
+from .stepwise import RegressorVectors, Stepwise, basis_of
 
 _MOST_ROUNDS = 16
+_MOST_ROWS = 10_000  # that choose the regressors
 _MOST_REGRESSORS, _ROWS_PER_REGRESSOR = 200, 5
 _BENDS_EACH = 8  # how many unlike bends the shapes of one feature amount to
 _EXTRA_POPULATION = 200  # of each nonlinear kind. Among a few columns, any regressor would look likely.
@@ -51,10 +53,12 @@ class OutcomeFit:
         responses: (outputs, n) centred: y on the scale of the residuals, as least squares would see it.
     """
 
-    def __init__(self, features: TableFeatures, link: Link, steps: Stepwise) -> None:
+    def __init__(
+        self, features: TableFeatures, link: Link, regressors: list[Regressor], basis: np.ndarray
+    ) -> None:
         self._features = features
-        self.regressors = list(steps.regressors)
-        self.basis = steps.basis
+        self.regressors = list(regressors)
+        self.basis = basis
         self.known = np.unique([j for regressor in self.regressors for j in regressor.features]).astype(int)
         vectors = math.sqrt(self.basis.shape[1]) * self.basis.astype(np.float64)
         fits = [link.fit(output, vectors) for output in range(link.outputs)]
@@ -90,19 +94,52 @@ class _Round:
     has_tried_all_pairs: bool
 
 
+def can_try_all_pairs(features: TableFeatures, link: Link) -> bool:
+    """Whether the table is small enough to try the product of every two features."""
+    d, n = features.values.shape
+    return d * d * n * link.outputs <= _MOST_MULTIPLICATIONS
+
+
 class OutcomeSearch:
-    """Fits y once in full, and again without a unit whenever that fit has used it.
+    """The fits of y. In a long table, evenly spaced rows choose the regressors, and all rows fit them.
 
     Attributes:
         full: The fit that may use every unit.
-        can_try_all_pairs: Whether the table is small enough to try the product of every two features.
     """
+
+    def __init__(self, features: TableFeatures, outcome: Outcome) -> None:
+        self._features = features
+        self._link = link_for(outcome)
+        n = len(outcome.values)
+        self._is_long = n > _MOST_ROWS
+        if self._is_long:
+            rows = np.arange(_MOST_ROWS) * n // _MOST_ROWS
+            some_link = link_for(replace(outcome, values=outcome.values[rows]))
+            self._selection = _ForwardSelection(features.of_rows(rows), some_link)
+        else:
+            self._selection = _ForwardSelection(features, self._link)
+        self.full = self._on_all_rows(self._selection.full)
+
+    def without(self, unit: int) -> OutcomeFit:
+        """The fit that the search makes if it never sees this unit."""
+        fit = self._selection.without(unit)
+        return self.full if fit is self._selection.full else self._on_all_rows(fit)
+
+    def _on_all_rows(self, fit: OutcomeFit) -> OutcomeFit:
+        if not self._is_long:
+            return fit
+        basis = basis_of(self._features.values, fit.regressors)
+        return OutcomeFit(self._features, self._link, fit.regressors, basis)
+
+
+class _ForwardSelection:
+    """Searches once in full, and again without a unit whenever that search has used it."""
 
     def __init__(self, features: TableFeatures, link: Link) -> None:
         self._features = features
         self._link = link
         d, n = features.values.shape
-        self.can_try_all_pairs = d * d * n * link.outputs <= _MOST_MULTIPLICATIONS
+        self._can_try_all_pairs = can_try_all_pairs(features, link)
         self._bends: dict[int, list[Regressor]] = {}
         self._product_sizes: dict[int, np.ndarray] = {}
 
@@ -112,14 +149,13 @@ class OutcomeSearch:
         self._standing_units = features.units[[regressor.features[0] for regressor in standing]]
         most_regressors = min(_MOST_REGRESSORS, n // _ROWS_PER_REGRESSOR)
         steps = Stepwise(RegressorVectors(features.values, standing), most_regressors)
-        empty_fit = OutcomeFit(features, link, steps)
+        empty_fit = OutcomeFit(features, link, [], steps.basis)
         self._least_spreads = _LEAST_RESIDUAL * empty_fit.residuals.std(1)
 
         self._first_uses: dict[int, _Round] = {}  # the round in which the full search first used each unit
         self.full = self._search(_Round(0, steps, empty_fit, [], False), None)
 
     def without(self, unit: int) -> OutcomeFit:
-        """The fit that the search makes if it never sees this unit."""
         return self._search(self._first_uses[unit], unit) if unit in self._first_uses else self.full
 
     def _search(self, start: _Round, left_out: int | None) -> OutcomeFit:
@@ -129,10 +165,12 @@ class OutcomeSearch:
             steps = current.steps.copy(allowed=self._standing_units != left_out)
             costs = partial(self._costs, steps, len(current.fit.known))
             has_grown = steps.advance(current.fit.residuals, self._least_spreads, current.trials, costs)
-            fit = OutcomeFit(self._features, self._link, steps) if has_grown else current.fit
+            fit = current.fit
+            if has_grown:
+                fit = OutcomeFit(self._features, self._link, steps.regressors, steps.basis)
 
             is_last = steps.is_full or current.number + 1 == _MOST_ROUNDS
-            tries_all_pairs = not has_grown and self.can_try_all_pairs and not current.has_tried_all_pairs
+            tries_all_pairs = not has_grown and self._can_try_all_pairs and not current.has_tried_all_pairs
             goes_on = (has_grown or tries_all_pairs) and not is_last
             pairs = []
             if goes_on:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from torch import Tensor
+
+from ..statistics.outcome import Outcome
 from .links import Link
 from .search import OutcomeFit
 
@@ -43,8 +47,7 @@ def slope(
     """The slope of an output on a feature, and its standard error, both in standardised units.
 
     It is the coefficient of the feature's `observed` deviations from its conditional `means`, beside those
-    means and the fit without it. The error is the larger of the sandwich estimate, which allows for unequal
-    noise, and the plain one, which is steadier where few rows count.
+    means and the fit without it.
     """
     n = len(observed)
     outside = fit.outside(np.array([means, observed]))
@@ -55,13 +58,24 @@ def slope(
     if not usable[-1] or freedom < 1:
         return np.nan, np.nan
     vectors = vectors[usable] / spreads[usable, None]
-    coefficients, residuals, curvatures = link.fit(output, vectors)
+    coefficient, variance = link.last_coefficient(output, vectors)
+    return coefficient / spreads[-1], np.sqrt(variance * n / freedom) / spreads[-1]
 
-    # The estimate's error is about the sum of `influence * residuals`.
-    information = (vectors * curvatures) @ vectors.T + 1e-9 * n * np.eye(len(vectors))
-    inverse = np.linalg.inv(information)
-    influence = inverse[-1] @ vectors
-    sandwich = np.square(influence * residuals).sum()
-    plain = inverse[-1, -1] * np.square(residuals).sum() / curvatures.sum()
-    error = np.sqrt(max(sandwich, plain) * n / freedom)
-    return coefficients[-1] / spreads[-1], error / spreads[-1]
+
+def slope_names(outcome: Outcome, y: Any) -> tuple[str, list[str]]:
+    """What a slope is of, and the name of each output, which is empty if there is only one.
+
+    `y` is the outcome as the user gave it.
+    """
+    if outcome.task == "survival":
+        return "the log hazard", [""]
+    if outcome.task == "regression":
+        count = outcome.values.shape[1]
+        names = getattr(y, "columns", [f"y[:, {output}]" for output in range(count)])
+        return "y", [str(name) for name in names] if count > 1 else [""]
+    _, first_rows = np.unique(outcome.values.numpy(), return_index=True)
+    values = np.asarray(y.detach().cpu().tolist() if isinstance(y, Tensor) else y)
+    labels = values.ravel()[first_rows].tolist()
+    if outcome.classes == 2:
+        return f"the log odds that y is {labels[1]}", [""]
+    return "the log odds of a class against the rest", [f"class {label}" for label in labels]

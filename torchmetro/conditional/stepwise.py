@@ -18,8 +18,30 @@ _LEAST_FALL_SHARE = 0.3
 _MOST_KEPT_ENTRIES = 2**25
 
 
+def regressor_vectors(features: np.ndarray, regressors: Sequence[Regressor]) -> np.ndarray:
+    """(regressors, n) float32, from (d, n) features. Each has mean 0 and length 1, or else is all zero."""
+    n = features.shape[1]
+    vectors = np.empty((len(regressors), n), np.float32)
+    for vector, regressor in zip(vectors, regressors, strict=True):
+        vector[:] = regressor.of([features[j] for j in regressor.features])
+    if len(vectors):
+        standardise_(vectors.T, least_spread=_LEAST_SPREAD)
+    vectors /= np.float32(n**0.5)
+    return vectors
+
+
+def basis_of(features: np.ndarray, regressors: Sequence[Regressor]) -> np.ndarray:
+    """Orthonormal float32 vectors: a constant, and then the span of the regressors."""
+    n = features.shape[1]
+    vectors = regressor_vectors(features, regressors).astype(np.float64)
+    sizes, axes = np.linalg.eigh(vectors @ vectors.T)
+    kept = sizes > _LEAST_NEW_SHARE**2
+    spanning = (axes[:, kept] / np.sqrt(sizes[kept])).T @ vectors
+    return np.concatenate([np.full((1, n), n**-0.5), spanning], dtype=np.float32)
+
+
 class RegressorVectors:
-    """The values of regressors, each with mean 0 and length 1 or else all zero. Searches share them.
+    """The vectors of regressors, kept so that searches can share them.
 
     Attributes:
         standing: The regressors that are candidates at every step.
@@ -30,7 +52,7 @@ class RegressorVectors:
         self._features = features
         self.standing = list(standing)
         self.standing_kinds = np.array([regressor.kind for regressor in standing])
-        self.standing_vectors = self._computed(standing)
+        self.standing_vectors = regressor_vectors(features, standing)
         self._kept: dict[tuple[Shape, ...], np.ndarray] = {}
         self._overlaps: dict[tuple[Shape, ...], np.ndarray] = {}
 
@@ -40,7 +62,9 @@ class RegressorVectors:
         if len(self._kept) * n > _MOST_KEPT_ENTRIES:
             self._kept.clear()
         new = [regressor for regressor in regressors if regressor.shapes not in self._kept]
-        self._kept.update(zip((regressor.shapes for regressor in new), self._computed(new), strict=True))
+        self._kept.update(
+            zip([one.shapes for one in new], regressor_vectors(self._features, new), strict=True)
+        )
         return np.array([self._kept[regressor.shapes] for regressor in regressors], np.float32).reshape(-1, n)
 
     def overlaps(self, regressor: Regressor, vector: np.ndarray) -> np.ndarray:
@@ -48,16 +72,6 @@ class RegressorVectors:
         if regressor.shapes not in self._overlaps:
             self._overlaps[regressor.shapes] = self.standing_vectors @ vector
         return self._overlaps[regressor.shapes]
-
-    def _computed(self, regressors: Sequence[Regressor]) -> np.ndarray:
-        n = self._features.shape[1]
-        vectors = np.empty((len(regressors), n), np.float32)
-        for vector, regressor in zip(vectors, regressors, strict=True):
-            vector[:] = regressor.of([self._features[j] for j in regressor.features])
-        if len(vectors):
-            standardise_(vectors.T, least_spread=_LEAST_SPREAD)
-        vectors /= np.float32(n**0.5)
-        return vectors
 
 
 class Stepwise:

@@ -25,6 +25,11 @@ class Likelihood:
         """The negative gradient of `loss`, and a positive diagonal for its Hessian."""
         raise NotImplementedError
 
+    def hessian(self, predictor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """(k, k): the Hessian of `loss` in the coefficients of some (k, n) vectors."""
+        _, diagonal = self.derivatives(predictor)
+        return (vectors * diagonal) @ vectors.T
+
     def held_out_loss(self, predictor: np.ndarray) -> float:
         raise NotImplementedError
 
@@ -72,6 +77,14 @@ class Cox(Likelihood):
             hazards * (np.bincount(self._ranks, self.training * self._y) / at_risk).cumsum()[self._ranks]
         )
         return self._share * (self._y - expected), self._share * np.maximum(expected, _LEAST_WEIGHT)
+
+    def hessian(self, predictor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Each event adds the covariance of the vectors over its risk set, so their mean there comes off."""
+        hazards, at_risk = self._risks(predictor, self.training)
+        sums = np.array([np.bincount(self._ranks, self.training * hazards * vector) for vector in vectors])
+        means = sums[:, ::-1].cumsum(1)[:, ::-1] / at_risk
+        events = np.bincount(self._ranks, self._share * self._y)
+        return super().hessian(predictor, vectors) - (means * events) @ means.T
 
     def held_out_loss(self, predictor: np.ndarray) -> float:
         # Verweij and van Houwelingen's difference, since a fold's own risk sets may be tiny.
