@@ -31,12 +31,14 @@ import numpy as np
 import torch
 
 from ..gaussian.prediction import predict
+from ..models.conditional_law import FEW_STATES
 from ..sampler.conditional import UnitCandidates
 from .features import Deviations, TableFeatures, deviations, softened
 from .logit import fit_logit
 
 _MOST_PREDICTORS = 48
-_BATCH_ENTRIES, _MOST_BATCHED = 2**22, 32  # units go in batches, so that one product screens for them all
+# The units of a wide table go in batches, so that one pass over its features screens for them all.
+_BATCH_ENTRIES, _MOST_BATCHED, _FEATURES_PER_BATCHED = 2**22, 32, 300
 # The rise in log-likelihood that a correction needs. A fitted law is never quite right, so a slight rise is
 # believed. A law that the user wrote down stays unless the rise is beyond chance for all its columns.
 _LEAST_GAIN_IF_FITTED, _LEAST_GAIN_IF_GIVEN = 7.0, 12.0
@@ -71,12 +73,13 @@ def checked_units(
     d, n = features.values.shape
     least_gain = _LEAST_GAIN_IF_FITTED if is_fitted else _LEAST_GAIN_IF_GIVEN + 2 * math.log(d)
     widest = max((len(features.of_columns(columns)) for columns in units), default=1)
-    batch_size = min(max(_BATCH_ENTRIES // (16 * widest * n), 1), _MOST_BATCHED)
+    affordable = max(_BATCH_ENTRIES // (FEW_STATES * widest * n), 1)
+    batch_size = min(affordable, 1 + d // _FEATURES_PER_BATCHED, _MOST_BATCHED)
     pending = zip(units, candidates, strict=True)
     while batch := [_LawCheck(features, *pair) for pair in islice(pending, batch_size)]:
-        probes = [law.probes() for law in batch]
-        overlaps = np.concatenate(probes) @ features.values.T
-        ends = np.cumsum([len(one) for one in probes])
+        targets = [law.targets() for law in batch]
+        overlaps = np.concatenate(targets) @ features.values.T
+        ends = np.cumsum([len(one) for one in targets])
         for law, own_overlaps in zip(batch, np.split(overlaps, ends[:-1]), strict=True):
             yield law.checked(own_overlaps, least_gain)
 
@@ -93,7 +96,7 @@ class _LawCheck:
         self._observed = candidates.observed.numpy()
         self._deviations = deviations(self._values, self._weights, self._observed)
 
-    def probes(self) -> np.ndarray:
+    def targets(self) -> np.ndarray:
         """(2 features, n) unit vectors: the rows' means, and then their observed deviations."""
         vectors = np.concatenate([self._deviations.means, self._deviations.observed])
         vectors -= vectors.mean(1, keepdims=True)
@@ -101,7 +104,7 @@ class _LawCheck:
         return vectors.astype(np.float32)
 
     def checked(self, overlaps: np.ndarray, least_gain: float) -> tuple[UnitCandidates, LawReport]:
-        """`overlaps` holds the inner products of the `probes` with every feature."""
+        """`overlaps` holds the inner products of the `targets` with every feature."""
         varies = self._features.spreads[self._own] > 0
         if not varies.any():
             # The rows say nothing of a constant column, whatever else the law would allow.
