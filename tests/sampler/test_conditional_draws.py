@@ -259,7 +259,7 @@ def test_each_row_is_served_by_its_fold():
     X = torch.tensor([[1.0], [2], [3]])
     sampler = CrossFitted(Folds(models[2], models[:2], X, torch.tensor([1, 0, 1])))
     assert sampler.sample_conditional(X, 0, 1, seed=0).round().ravel().tolist() == [20, 10, 20]
-    assert sampler.sample_conditional(X + 1, 0, 1, seed=0).round().ravel().tolist() == [30, 30, 30]
+    assert sampler.sample_conditional(X + 0.5, 0, 1, seed=0).round().ravel().tolist() == [30, 30, 30]
     found = candidates_of(sampler, X[1:], [0], positions=[1, 2])
     assert found.values[3].round().ravel().tolist() == [10, 20]
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..models.base import Model
-from ..models.conditional_law import ColumnKind, FamilyLaws, Quantiles, UnitLaw
+from ..models.conditional_law import ColumnKind, FamilyLaws, Quantiles, UnitLaw, Walker, without_faults
 from ..models.support import Support
 from ..runtime.noise import Noise
 from ..runtime.transfers import to_device
@@ -60,6 +60,10 @@ class WarpedLaws(FamilyLaws):
         maps = [self._map_of[j] for j in columns.tolist()]
         return _WarpedColumns(inner, self.supports[columns[0]], self._warp.part(maps, columns.tolist()))
 
+    def elimination_cells(self, columns: np.ndarray) -> float:
+        is_warped = not self._map_of.keys().isdisjoint(columns.tolist())
+        return 0 if is_warped else self._inner.elimination_cells(columns)
+
     def row_bytes(self) -> int:
         return super().row_bytes() + self._inner.row_bytes()
 
@@ -94,6 +98,13 @@ class _WarpedLaw(UnitLaw):
         mapped, log_stretch = self.image(values)
         return self._inner.log_density(mapped, member) + log_stretch
 
+    def walker(self, state: Tensor) -> Walker:
+        return _WarpedWalker(self, state, self._inner.walker(self.image(state)[0]), self._member_warps)
+
+    @cached_property
+    def _member_warps(self) -> dict[int, Warp]:
+        return {member: self._whole_warp.part([number], [0]) for member, number in self._maps.items()}
+
     def draw(self, count: int, noise: Noise) -> Tensor | None:
         drawn = self._inner.draw(count, noise)
         return None if drawn is None else self.restore(drawn)
@@ -121,6 +132,29 @@ class _WarpedLaw(UnitLaw):
     def landmarks(self, member: int) -> Tensor | None:
         inner = self._inner.landmarks(member)
         return inner if inner is None or member not in self._maps else self._restore_member(member, inner)
+
+
+class _WarpedWalker(Walker):
+    """Keeps the image of its state in `inner`. `warps` has the map of each member that is warped."""
+
+    def __init__(self, law: UnitLaw, state: Tensor, inner: Walker, warps: dict[int, Warp]) -> None:
+        super().__init__(law, state)
+        self._inner = inner
+        self._warps = warps
+
+    def _image(self, member: int, values: Tensor) -> tuple[Tensor, Tensor | float]:
+        if member not in self._warps:
+            return values, 0.0
+        mapped, log_stretch = self._warps[member].by_map(values.contiguous().view(1, -1))
+        return mapped.view(values.shape), log_stretch.view(values.shape)
+
+    def along(self, member: int, values: Tensor) -> Tensor:
+        mapped, log_stretch = self._image(member, values)
+        return without_faults(self._inner.along(member, mapped) + log_stretch)
+
+    def put(self, member: int, values: Tensor) -> None:
+        super().put(member, values)
+        self._inner.put(member, self._image(member, values)[0])
 
 
 class _WarpedColumns(_WarpedLaw):

@@ -57,6 +57,10 @@ class UnitLaw:
         """
         raise NotImplementedError
 
+    def walker(self, state: Tensor) -> Walker:
+        """For moves of one member at a time from this (C, n, m) state, which is never modified."""
+        return Walker(self, state)
+
     def draw(self, count: int, noise: Noise) -> Tensor | None:
         """(count, n, m) independent exact draws, or None if the family has no way to make them."""
         return None
@@ -64,6 +68,10 @@ class UnitLaw:
     def log_mass(self) -> Tensor | None:
         """The (n,) logarithm of the total mass of `log_density`, or None if it is not known."""
         return None
+
+    def may_know_mass(self) -> bool:
+        """False only if `log_mass` is None. Unlike that, it is always quick."""
+        return True
 
     def quantiles(self) -> Quantiles | None:
         """For a single real column without point masses, if they have a closed form."""
@@ -83,6 +91,38 @@ class UnitLaw:
     def is_covered_by(self, landmarks: Tensor) -> bool:
         """Whether these, its own `landmarks`, cover all that the column ever takes."""
         return landmarks.ndim == 1
+
+
+class Walker:
+    """The state of C chains in each row, which moves one member at a time.
+
+    A family's subclass keeps what the other members contribute, so that a move costs only the member's terms.
+
+    Attributes:
+        state: (C, n, m), a copy that only `put` may write to.
+    """
+
+    def __init__(self, law: UnitLaw, state: Tensor) -> None:
+        self._law = law
+        # Each member's values lie together in memory, since they are read and written together.
+        self.state = state.movedim(2, 0).clone(memory_format=torch.contiguous_format).movedim(0, 2)
+
+    def along(self, member: int, values: Tensor) -> Tensor:
+        """The (K, C, n) log-densities of the state with (K, C, n) values in one member.
+
+        They are those of `log_densities` for that member, so terms that it is not in may be left out.
+        """
+        log_weights = []
+        # A large group times many values could outgrow the memory that was set aside for the states.
+        for piece in values.split(max(1, _PIECE_CELLS // self.state.numel())):
+            trials = self.state.repeat(len(piece), 1, 1, 1)
+            trials[..., member] = piece
+            log_weights.append(log_densities(self._law, trials.flatten(0, 1), member).view(piece.shape))
+        return torch.cat(log_weights)
+
+    def put(self, member: int, values: Tensor) -> None:
+        """Move one member to these (C, n) values."""
+        self.state[..., member] = values
 
 
 class ColumnKind(NamedTuple):
@@ -167,6 +207,13 @@ class ConditionalLaws:
         On few rows that saves most of the time, which goes to the number of calls and not to arithmetic.
         """
         raise NotImplementedError
+
+    def elimination_cells(self, columns: np.ndarray) -> float:
+        """For one row, the size of the bag tables that the draws of this finite group keep.
+
+        It is infinite if they would be too large, and so are never made.
+        """
+        return 0
 
     def observed(self, columns: np.ndarray) -> Tensor:
         """The (n, m) values that the rows have in these columns."""

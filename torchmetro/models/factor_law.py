@@ -19,6 +19,7 @@ from .conditional_law import (
     ColumnKind,
     FamilyLaws,
     UnitLaw,
+    Walker,
     all_states,
     as_index,
     ordered_sum,
@@ -26,7 +27,7 @@ from .conditional_law import (
 )
 from .factors import Factor
 from .support import Support
-from .unit_elimination import EliminatedUnit, elimination_order
+from .unit_elimination import EliminatedUnit, EliminationOrder, Scope, elimination_order
 
 _TERM_CELLS = 2**20  # in the term tables and arguments of one call of a potential
 _MOST_LANDMARKS = 6
@@ -151,6 +152,15 @@ class FactorLaws(FamilyLaws):
         own = self.unit(np.array([column])).landmarks(0)
         return self.x.new_empty(0, len(self.x)) if own is None else own
 
+    def elimination_cells(self, columns: np.ndarray) -> float:
+        scopes = {
+            tuple(sorted(set(members) - {_OUTSIDE}))
+            for number, terms in self._cliques_of(columns).items()
+            for members in _members(self._cliques[number][terms], columns).tolist()
+        }
+        order = elimination_order([int(self.supports[j].size) for j in columns], list(scopes))
+        return math.inf if order is None else order.cells
+
     def log_rest(self, law: FactorLaw, columns: np.ndarray) -> Tensor:
         """The (n,) sum of the terms that the unit is not in. `law` is that of `columns`."""
         total, zeros = self._totals
@@ -209,6 +219,7 @@ class FactorLaw(UnitLaw):
         self._calls = 0
         self._supports = supports
         self._batches: dict[int | None, list[_Terms]] = {None: batches}  # and those that have each member
+        self._by_slot: dict[int, list[_Terms]] = {}
 
     def _batches_of(self, member: int | None) -> list[_Terms]:
         if member not in self._batches:
@@ -234,12 +245,48 @@ class FactorLaw(UnitLaw):
         if len(self._supports) > 1 and self._calls > 1 and self._tabulated is not None:
             fields, others = self._tabulated
             total = others._sum(values, member)
-            for own, (listed, term_table) in fields.items():
+            for own, field in fields.items():
                 if member in (None, own):
-                    codes = torch.bucketize(values[..., own].contiguous(), listed[:-1])
-                    total = total + term_table.gather(0, codes)
+                    total = total + _look_up(*field, values[..., own])
             return total
         return self._sum(values, member)
+
+    def walker(self, state: Tensor) -> Walker:
+        return _FactorWalker(self, state)
+
+    def along(self, state: Tensor, member: int, values: Tensor) -> Tensor:
+        """`Walker.along`. The chains stand side by side as rows. Only the member has an axis of values."""
+        count, chains, n = values.shape
+        law = self
+        total = values.new_zeros(count, chains * n)
+        if self._tabulated is not None:
+            fields, law = self._tabulated
+            if member in fields:
+                total = _look_up(*fields[member], values.flatten(0, 1)).view(total.shape)
+        for terms in law._batches_by_slot(member):
+            for piece in terms.pieces(total.numel()):
+                arguments = []
+                for variables, members in zip(piece.variables.T, piece.members.T, strict=True):
+                    if members[0] == member:
+                        argument = values.reshape(count, 1, -1).repeat(1, len(members), 1)
+                    elif members[0] == _OUTSIDE:
+                        argument = self._x.T[as_index(variables, state)].repeat(1, 1, chains)
+                    else:
+                        argument = state.movedim(2, 0)[as_index(members, state)].flatten(1)[None]
+                    arguments.append(argument)
+                shape = torch.Size((count, len(piece.variables), chains * n))
+                total = _added(total, piece.factor.evaluate(arguments, piece.params, shape))
+        return without_faults(total).view(values.shape)
+
+    def _batches_by_slot(self, member: int) -> list[_Terms]:
+        """The member's terms, in batches that have it as the same argument."""
+        if member not in self._by_slot:
+            self._by_slot[member] = [
+                terms.take(np.flatnonzero(((terms.members == member) == slots).all(1)))
+                for terms in self._batches_of(member)
+                for slots in np.unique(terms.members == member, axis=0)
+            ]
+        return self._by_slot[member]
 
     @cached_property
     def _tabulated(self) -> tuple[dict[int, tuple[Tensor, Tensor]], FactorLaw] | None:
@@ -268,12 +315,7 @@ class FactorLaw(UnitLaw):
         total = values.new_zeros(values.shape[:2])
         for terms in self._batches_of(member):
             for piece in terms.pieces(total.numel()):
-                # The running total leads the sum, so that the pieces do not change its rounding.
-                term_tables = self._evaluate(piece, values)
-                if term_tables.shape[1] == 1:
-                    total = total + term_tables[:, 0]
-                else:
-                    total = ordered_sum(torch.cat([total[:, None], term_tables], 1), 1)
+                total = _added(total, self._evaluate(piece, values))
         return total
 
     def landmarks(self, member: int) -> Tensor | None:
@@ -293,25 +335,59 @@ class FactorLaw(UnitLaw):
     def log_mass(self) -> Tensor | None:
         return None if self._eliminated is None else self._eliminated.log_mass
 
+    def may_know_mass(self) -> bool:
+        return self._order is not None
+
+    @cached_property
+    def _scopes(self) -> dict[Scope, list[_Terms]]:
+        return self._by_scope(lambda count: True)
+
+    @cached_property
+    def _order(self) -> EliminationOrder | None:
+        if len(self._supports) == 1 or any(support.size > MOST_LISTED for support in self._supports):
+            return None
+        return elimination_order([int(support.size) for support in self._supports], list(self._scopes))
+
     @cached_property
     def _eliminated(self) -> EliminatedUnit | None:
         """A finite group with its columns summed out one by one, if its own graph is narrow enough."""
-        if len(self._supports) == 1 or any(support.size > MOST_LISTED for support in self._supports):
+        if self._order is None:
             return None
-        alike = self._by_scope(lambda count: True)
-        order = elimination_order([int(support.size) for support in self._supports], list(alike))
-        if order is None:
-            return None
-        term_tables = {scope: self._term_table(scope, batches) for scope, batches in alike.items()}
-        return EliminatedUnit(self._supports, order, term_tables, self._x)
+        term_tables = {scope: self._term_table(scope, batches) for scope, batches in self._scopes.items()}
+        return EliminatedUnit(self._supports, self._order.members, term_tables, self._x)
 
     def _term_table(self, scope: tuple[int, ...], batches: list[_Terms]) -> Tensor:
         """The sum of terms that have just these members, with an axis for each member and one for rows."""
         supports = [self._supports[member] for member in scope]
-        values = all_states(supports).to(self._x.device)[:, None].expand(-1, len(self._x), -1)
+        values = to_device(all_states(supports), self._x.device)[:, None]
         within_scope = [terms._replace(members=_members(terms.members, np.array(scope))) for terms in batches]
-        total = without_faults(FactorLaw(self._x, supports, within_scope)._sum(values, None))
+        # A term without any other column is the same in all rows.
+        shared = [terms for terms in within_scope if (terms.members != _OUTSIDE).all()]
+        by_row = [terms for terms in within_scope if (terms.members == _OUTSIDE).any()]
+        total = FactorLaw(self._x, supports, by_row)._sum(values.expand(-1, len(self._x), -1), None)
+        if shared:
+            total = total + FactorLaw(self._x[:1], supports, shared)._sum(values, None)
+        total = without_faults(total)
         return total.reshape(*[int(support.size) for support in supports], len(self._x))
+
+
+class _FactorWalker(Walker):
+    _law: FactorLaw
+
+    def along(self, member: int, values: Tensor) -> Tensor:
+        return self._law.along(self.state, member, values)
+
+
+def _added(total: Tensor, terms: Tensor) -> Tensor:
+    """A (K, n) total plus (K, F, n) terms. The total leads, so that pieces do not change the rounding."""
+    if terms.shape[1] == 1:
+        return total + terms[:, 0]
+    return ordered_sum(torch.cat([total[:, None], terms], 1), 1)
+
+
+def _look_up(states: Tensor, term_table: Tensor, values: Tensor) -> Tensor:
+    """The entries of one member's (S, n) term table at (K, n) values, which are among its S states."""
+    return term_table.gather(0, torch.bucketize(values.contiguous(), states[:-1]))
 
 
 def _members(variables: np.ndarray, columns: np.ndarray) -> np.ndarray:

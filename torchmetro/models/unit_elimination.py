@@ -23,7 +23,12 @@ Scope = tuple[int, ...]
 MOST_ELIMINATED_CELLS = 2**15  # for each row, in all the bag tables of a group
 
 
-def elimination_order(sizes: Sequence[int], scopes: Sequence[Scope]) -> list[int] | None:
+class EliminationOrder(NamedTuple):
+    members: list[int]
+    cells: int  # for each row, in all the bag tables
+
+
+def elimination_order(sizes: Sequence[int], scopes: Sequence[Scope]) -> EliminationOrder | None:
     """The members, with the smallest bag table next at each step. None if the tables would be too large."""
     bags = {member: {member} for member in range(len(sizes))}
     for scope in scopes:
@@ -44,7 +49,7 @@ def elimination_order(sizes: Sequence[int], scopes: Sequence[Scope]) -> list[int
         for other in neighbours:
             bags[other] = (bags[other] | neighbours) - {member}
         order.append(member)
-    return order
+    return EliminationOrder(order, total_cells)
 
 
 class _Step(NamedTuple):

@@ -29,7 +29,7 @@ class Folds:
     """The models of a cross-fit, and which of them serves each row. Derived samplers share it.
 
     Row i of the fitted table, at position i, is served by `models[numbers[i]]`, which never saw it. The last
-    of the models was fitted to all rows, and serves any other row.
+    of the models was fitted to all rows, and serves any other row. Conditional draws use `of_moved`.
     """
 
     def __init__(self, whole: Model, refits: Sequence[Model], rows: Tensor, numbers: Tensor) -> None:
@@ -46,6 +46,35 @@ class Folds:
         same_values = self._keys[places] == _row_keys(x, self._blank[places])
         was_fitted = same_values & (places == positions)
         return torch.where(was_fitted, self.numbers[places], self.count)
+
+    def of_moved(self, x: Tensor, positions: Tensor) -> Tensor:
+        """As `of`, but a fitted row is also known away from its position, as in a subset of the table.
+
+        Equal rows take the folds of their fitted twins in turn. The folds were dealt at random, so that is
+        as good as knowing which twin is which.
+
+        A new row must not pass for a fitted one, or the value under test would choose the model. So if the
+        fitted table has twins, which shows that rows can be equal by chance, then rows are looked up only if
+        every one of them is found.
+        """
+        folds = self.of(x, positions)
+        is_placed = folds < self.count
+        if is_placed.all():
+            return folds
+        is_free = torch.ones(len(self._keys), dtype=torch.bool)
+        is_free[positions[is_placed]] = False
+        twins: dict[int, list[int]] = {}  # the folds of the fitted rows that have each key, last first
+        for key, fold in zip(
+            self._keys[is_free].tolist()[::-1], self.numbers[is_free].tolist()[::-1], strict=True
+        ):
+            twins.setdefault(key, []).append(fold)
+
+        keys = _row_keys(x, unmodelled(self.models[-1]).expand(x.shape))[~is_placed]
+        found = [twins[key].pop() if twins.get(key) else self.count for key in keys.tolist()]
+        has_twins = len(self._keys.unique()) < len(self._keys)
+        if not has_twins or self.count not in found:
+            folds[~is_placed] = folds.new_tensor(found)
+        return folds
 
 
 class CrossFitted(Metro):
@@ -70,7 +99,7 @@ class CrossFitted(Metro):
         return super()._make_engine(self._folds.models[fold], copies)
 
     def _served(self, x: Tensor, positions: Tensor) -> list[Served]:
-        folds = self._folds.of(x, positions)
+        folds = self._folds.of_moved(x, positions)
         models = self._folds.models
         return [Served(models[fold], (folds == fold).nonzero()[:, 0]) for fold in folds.unique().tolist()]
 

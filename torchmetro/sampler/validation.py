@@ -170,10 +170,15 @@ class RowCheck:
         if set(self._alike) == {Real()} or bool((allowed := inside(x, supports)).all()):
             return
         row, j = (~allowed).nonzero()[0].tolist()
+        remedy = "Correct the value or widen the support."
+        if self._model.fit_report is not None:
+            remedy = (
+                "No row that the model was fitted to had that value. Correct it, or fit the model to these "
+                "rows too, which is safe since the fit never sees y."
+            )
         raise ValueError(
             f"X has {float(x[row, j]):.10g} in row {int(self._feed.positions_of(block)[row])}, "
-            f"{self._table.column(j)}, outside the model's support there, {_brief(supports[j])}. "
-            "Correct the value or widen the support."
+            f"{self._table.column(j)}, outside the model's support there, {_brief(supports[j])}. {remedy}"
         )
 
     @cached_property

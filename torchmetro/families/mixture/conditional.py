@@ -27,8 +27,10 @@ from ...models.conditional_law import (
     FamilyLaws,
     Listed,
     UnitLaw,
+    Walker,
     as_index,
     draw_index,
+    log_densities,
     ordered_sum,
     state_count,
     without_faults,
@@ -37,6 +39,8 @@ from ...models.factor_law import FactorLaws
 from ...models.support import Finite, Real, Support, inside, some_value
 from ...runtime.noise import Noise
 from ...runtime.transfers import to_device
+
+_LARGEST_TOTAL = 1e6  # in nats. Its rounding error is about 1e-10.
 
 
 class _Component:
@@ -158,6 +162,9 @@ class MixtureLaws(FamilyLaws):
         assert total is not None
         return total
 
+    def elimination_cells(self, columns: np.ndarray) -> float:
+        return sum(component.laws.elimination_cells(columns) for component in self._components)
+
     def row_bytes(self) -> int:
         shared = 8 * self.x.shape[1] if self._has_one_support else 0  # the rows themselves
         return shared + sum(component.laws.row_bytes() - shared + 64 for component in self._components)
@@ -182,13 +189,22 @@ class _MixtureLaw(UnitLaw):
         return self._point_masses[member]
 
     def log_density(self, values: Tensor, member: int | None = None) -> Tensor:
-        joints = torch.stack([self._log_joint(part, values) for part in self._parts])
-        highest = joints.amax(0).nan_to_num_(neginf=0.0)
-        total = ordered_sum((joints - highest).exp_()).log() + highest
+        total = _log_sum([self._log_joint(part, values) for part in self._parts])
         if self._is_held is None:
             return total
         is_observed = (values == self._observed).all(-1)
         return total.where(~self._is_held, is_observed.to(total.dtype).log())
+
+    def walker(self, state: Tensor) -> Walker:
+        # Parts that differ in their supports or point masses rule out each other's values.
+        are_alike = all(
+            part.supports == self._supports
+            and all(list(part.law.point_masses(i)) == masses for i, masses in enumerate(self._point_masses))
+            for part in self._parts
+        )
+        if are_alike and not self.is_costly:
+            return _MixtureWalker(self, state, self._parts)
+        return Walker(self, state)
 
     @cached_property
     def _is_held(self) -> Tensor | None:
@@ -228,8 +244,54 @@ class _MixtureLaw(UnitLaw):
         return torch.cat(by_row) if by_row else None
 
 
+class _MixtureWalker(Walker):
+    """Keeps each part's log-density at the state, and updates it by the terms of the member that moves."""
+
+    def __init__(self, law: UnitLaw, state: Tensor, parts: list[Part]) -> None:
+        super().__init__(law, state)
+        self._parts = parts
+        self._walkers = [part.law.walker(state) for part in parts]
+        self._totals = torch.stack([log_densities(part.law, state) for part in parts])  # (parts, C, n)
+        self._rests: dict[int, Tensor] = {}  # the totals without a member's terms, until the next move
+
+    def _own_terms(self, member: int, values: Tensor) -> Tensor:
+        """(parts, K, C, n), at (K, C, n) values."""
+        return torch.stack([walker.along(member, values) for walker in self._walkers])
+
+    def _rest(self, member: int) -> Tensor:
+        if member not in self._rests:
+            self._rests[member] = self._totals - self._own_terms(member, self.state[None, ..., member])[:, 0]
+        return self._rests[member]
+
+    def _can_subtract(self) -> bool:
+        """Whether no total is so large that taking terms from it would lose the others."""
+        return bool((self._totals.abs() < _LARGEST_TOTAL).all())
+
+    def along(self, member: int, values: Tensor) -> Tensor:
+        if not self._can_subtract():
+            return super().along(member, values)
+        by_part = zip(self._parts, self._own_terms(member, values), self._rest(member), strict=True)
+        return _log_sum([without_faults(own + (rest + part.offset)) for part, own, rest in by_part])
+
+    def put(self, member: int, values: Tensor) -> None:
+        if self._can_subtract():  # otherwise the totals stay as they are, and are never used again
+            self._totals = self._rest(member) + self._own_terms(member, values[None])[:, 0]
+            self._rests.clear()
+            for walker in self._walkers:
+                walker.put(member, values)
+        super().put(member, values)
+
+
+def _log_sum(log_terms: list[Tensor]) -> Tensor:
+    stacked = torch.stack(log_terms)
+    highest = stacked.amax(0).nan_to_num_(neginf=0.0)
+    return ordered_sum((stacked - highest).exp_()).log() + highest
+
+
 def draw_from_parts(parts: Sequence[Part], count: int, noise: Noise) -> Tensor | None:
     """(count, n, m) draws of a part and then of the unit within it. None unless each has exact draws."""
+    if not all(part.law.may_know_mass() or state_count(part.supports) <= MOST_LISTED for part in parts):
+        return None
     laws, log_masses = [], []
     for law, supports, offset in parts:
         log_mass = law.log_mass()

@@ -8,6 +8,7 @@ never looks at the unit's observed values.
     lines.py       puts the values of a column on the real line
     piecewise.py   a law on that line which is close to a given log-density, found by refining a grid
     reference.py   a column's *reference law*: that law, and any point masses
+    marginal.py    a rougher law that is the same in all rows
     chains.py      exchangeable draws by Markov chains, where there are no independent ones
     draws.py       the choice among these, and `Metro.sample_conditional`
     tables.py      the columns that a user names, and draws in the form of the user's table

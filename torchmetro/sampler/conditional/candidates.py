@@ -116,22 +116,26 @@ class _CandidateMaker:
         if not units:
             return
         rows = self._rows
-        kinds = {tuple(self._supports[j] for j in unit) for unit in units}
-        work_bytes = max(
-            FOR_CANDIDATES.row_bytes(supports, self._count, rows.part_count) for supports in kinds
-        )
         with rows.working():
+            # Single columns with one support need the same memory. A group's depends on its own graph too.
+            kinds = {self._supports[unit[0]] if len(unit) == 1 else tuple(unit): unit for unit in units}
+            work_bytes = max(
+                FOR_CANDIDATES.row_bytes(rows, np.sort(unit), self._count) for unit in kinds.values()
+            )
             # If the laws of all rows do not fit, they are made again for each chunk, so chunks are large.
             fits = rows.laws_fit()
             kept = list(rows.blocks(work_bytes)) if fits else None
         chunk_cells = min(_BATCH_CELLS, rows.budget // 128) if fits else rows.budget // 32
         most_rows = min(_SIDE_BY_SIDE_ROWS, rows.most_rows(work_bytes))
-        for chunk in self._chunks(units, chunk_cells):
+        for chunk in self._chunks(units, chunk_cells, fits):
             with rows.working():
                 made = self._of_chunk(chunk, kept or rows.blocks(work_bytes), most_rows)
             yield from made
 
-    def _chunks(self, units: list[np.ndarray], most_cells: int) -> Iterator[list[np.ndarray]]:
+    def _chunks(
+        self, units: list[np.ndarray], most_cells: int, are_laws_kept: bool
+    ) -> Iterator[list[np.ndarray]]:
+        """If the laws are kept, a group ends its chunk. It gains nothing from company, and may take long."""
         chunk: list[np.ndarray] = []
         cells = 0
         for unit in units:
@@ -142,7 +146,11 @@ class _CandidateMaker:
                 chunk, cells = [], 0
             chunk.append(unit)
             cells += own_cells
-        yield chunk
+            if are_laws_kept and len(unit) > 1:
+                yield chunk
+                chunk, cells = [], 0
+        if chunk:
+            yield chunk
 
     def _of_chunk(
         self, units: list[np.ndarray], blocks: Iterable[LawBlock], most_rows: int

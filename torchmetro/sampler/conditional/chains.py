@@ -20,20 +20,22 @@ from torch import Tensor
 from ...models.conditional_law import (
     FEW_STATES,
     UnitLaw,
+    Walker,
     all_states,
     draw_index,
     log_densities,
     ordered_sum,
     without_faults,
 )
-from ...models.support import Real, Support, inside, some_value
+from ...models.support import Real, Support, by_support, inside, some_value
 from ...runtime.noise import Noise
 from ...runtime.transfers import to_device
 from .lines import line_of
+from .marginal import MarginalRanks
 from .piecewise import Effort
 from .reference import CAREFUL, QUICK, Reference
 
-Move = Callable[[Tensor, Noise], Tensor]
+Move = Callable[[Walker, Noise], Walker]  # it may change the walker that it is given
 
 _COLUMN_STEPS = 4
 _SLICE_STEPS = 6
@@ -117,26 +119,39 @@ def slice_draws(
 
 
 def group_draws(
-    law: UnitLaw, supports: Sequence[Support], observed: Tensor, count: int, noise: Noise, sweeps: int
+    law: UnitLaw,
+    supports: Sequence[Support],
+    observed: Tensor,
+    count: int,
+    noise: Noise,
+    sweeps: int,
+    *,
+    is_hasty: bool = False,
 ) -> Tensor:
-    """(count, n, m) draws of a group with (n, m) `observed` values, each `2 * sweeps` sweeps from those."""
-    moves = list(enumerate(_Group(law, supports, observed.new_zeros(len(observed))).moves() * sweeps))
-    state = observed[None]
+    """(count, n, m) draws of a group with (n, m) `observed` values, each `2 * sweeps` sweeps from those.
+
+    If `is_hasty`, a member with point masses gets no reference law of its own in each row. Finding those
+    costs more than a few sweeps. Swaps then need clearer signs of a constraint.
+    """
+    group = _Group(law, supports, observed.new_zeros(len(observed)), is_hasty)
+    moves = list(enumerate(group.moves() * sweeps))
+    walker = law.walker(observed[None])
     for number, move in reversed(moves):
-        state = move(state, noise.child("hub", number))
-    state = state.expand(count, -1, -1)
+        walker = move(walker, noise.child("hub", number))
+    walker = law.walker(walker.state.expand(count, -1, -1))
     for number, move in moves:
-        state = move(state, noise.child("spokes", number))
-    return state
+        walker = move(walker, noise.child("spokes", number))
+    return walker.state.contiguous()
 
 
 class _Group:
     """The moves of a group. They are tuned at an *anchor*: a likely value, found from the other columns."""
 
-    def __init__(self, law: UnitLaw, supports: Sequence[Support], like: Tensor) -> None:
+    def __init__(self, law: UnitLaw, supports: Sequence[Support], like: Tensor, is_hasty: bool) -> None:
         self._law = law
         self._supports = supports
         self._like = like
+        self._is_hasty = is_hasty
         self._states = {
             member: to_device(all_states([support]), like.device)
             for member, support in enumerate(supports)
@@ -145,43 +160,59 @@ class _Group:
         start = torch.tensor([some_value(support) for support in supports], dtype=torch.float64)
         self._anchor = to_device(start, like.device).repeat(1, len(like), 1)
         self._spreads = torch.ones_like(self._anchor[0])
-        self._references: dict[int, Reference] = {}
-        if len(self._states) < len(supports):
+        self._references: dict[int, Reference | MarginalRanks] = self._marginal_ranks() if is_hasty else {}
+        if len(self._states) + len(self._references) < len(supports):
             self._find_anchor()
+
+    def _marginal_ranks(self) -> dict[int, Reference | MarginalRanks]:
+        """Those of the members that have point masses, and landmarks that cover all their other values."""
+        ranks: dict[int, Reference | MarginalRanks] = {}
+        for member, support in enumerate(self._supports):
+            if isinstance(support, Real) and (masses := self._law.point_masses(member)):
+                landmarks = self._law.landmarks(member)
+                if landmarks is not None and landmarks.ndim == 1:
+                    ranks[member] = MarginalRanks(support, masses, landmarks)
+        return ranks
 
     def _find_anchor(self) -> None:
         """Move each member in turn to its median or likeliest state, given the anchor's other members."""
         effort = QUICK if self._law.is_costly else CAREFUL
         quartiles = self._like.new_tensor([[0.25], [0.5], [0.75]]).expand(-1, len(self._like))
+        walker = self._law.walker(self._anchor)
         for _ in range(_ANCHOR_PASSES):
             for member, support in enumerate(self._supports):
 
                 def log_density(values: Tensor, member: int = member) -> Tensor:
-                    return self._with_member(self._anchor, member, values[:, None])[:, 0]
+                    return walker.along(member, values[:, None])[:, 0]
 
                 if member in self._states:
                     listed = self._states[member]
-                    likeliest = log_density(listed.expand(-1, len(self._like))).argmax(0)
-                    self._anchor[0, :, member] = listed[likeliest, 0]
-                    continue
-                reference = Reference(log_density, self._law, member, support, self._like, effort)
-                lower, median, upper = reference.at(quartiles)[0]
-                self._anchor[0, :, member] = median
-                self._spreads[:, member] = upper - lower
-                self._references[member] = reference.widened(_WIDE_SHARE)
+                    likely = listed[log_density(listed.expand(-1, len(self._like))).argmax(0), 0]
+                elif isinstance(marginal := self._references.get(member), MarginalRanks):
+                    values, correction = marginal.at(quartiles)
+                    likely = values.gather(0, (log_density(values) + correction).argmax(0, keepdim=True))[0]
+                else:
+                    reference = Reference(log_density, self._law, member, support, self._like, effort)
+                    lower, likely, upper = reference.at(quartiles)[0]
+                    self._spreads[:, member] = upper - lower
+                    self._references[member] = reference.widened(_WIDE_SHARE)
+                walker.put(member, likely[None])
+        self._anchor = walker.state.contiguous()
 
     def moves(self) -> list[Move]:
         """Those of one sweep."""
         moves: list[Move] = [
             partial(self._redraw if member in self._states else self._shift, member)
-            for member in range(len(self._supports))
+            for member, support in enumerate(self._supports)
+            if support.size > 1
         ]
-        discrete = [member for member, support in enumerate(self._supports) if not isinstance(support, Real)]
-        if len(discrete) > 1 and bool((is_constrained := self._constrained_rows(discrete)).any()):
-            for member in discrete:
-                alike = [other for other in discrete if self._supports[other] == self._supports[member]]
-                if len(alike) > 1:
-                    moves.append(partial(self._swap, member, alike, is_constrained))
+        for support, alike in by_support(self._supports).items():
+            if isinstance(support, Real) or support.size == 1 or len(alike) == 1:
+                continue
+            is_constrained = self._constrained_rows(alike)
+            if bool(is_constrained.any()):
+                swaps = [partial(self._swap, member, alike, is_constrained) for member in alike]
+                moves.extend(map(self._of_whole_state, swaps))
         smooth = [
             member
             for member, support in enumerate(self._supports)
@@ -189,57 +220,57 @@ class _Group:
         ]
         if 1 < len(smooth) <= _MOST_JOINT:
             joint = _JointMove(self._law, self._supports, smooth, self._anchor[0], self._spreads)
-            moves += [joint, joint]
+            moves += [self._of_whole_state(joint)] * 2
         return moves
 
-    def _constrained_rows(self, discrete: list[int]) -> Tensor:
-        """The (n,) mask of the rows where the anchor, or one step from it, is impossible or all but so.
+    def _of_whole_state(self, move: Callable[[Tensor, Noise], Tensor]) -> Move:
+        return lambda walker, noise: self._law.walker(move(walker.state.contiguous(), noise))
 
-        Only they get swaps, which cost more than all the other moves.
+    def _constrained_rows(self, alike: list[int]) -> Tensor:
+        """The (n,) mask of the rows where the anchor is impossible, or a constraint seems to bind it.
+
+        Only they get swaps of these members, which cost more than all the other moves. A constraint shows as
+        a step of one member that is impossible or all but so.
         """
-        at_anchor = log_densities(self._law, self._anchor)
-        is_free = at_anchor.isfinite()[0]
-        for member in discrete:
-            line = line_of(self._supports[member], self._like.device)
+        is_constrained = ~log_densities(self._law, self._anchor).isfinite()[0]
+        walker = self._law.walker(self._anchor)
+        line = line_of(self._supports[alike[0]], self._like.device)
+        steep_members = torch.zeros_like(self._like)
+        for member in alike:
             point = line.points(self._anchor[..., member], 0.5)
             values, log_slope = line.values(torch.stack([point, point - 1, point + 1]))
-            densities = self._with_member(self._anchor, member, values)
-            # Among many values, a steep step is more likely the edge of a spike than of a constraint.
-            steepest = _CONSTRAINT_NATS if member in self._states else math.inf
-            is_gentle = (densities - densities[0]).abs() < steepest
-            is_free &= (is_gentle | log_slope.isinf()).all(0)[0]
-        return ~is_free
-
-    def _with_member(self, state: Tensor, member: int, values: Tensor) -> Tensor:
-        """The (K, C, n) log-densities of the state with (K, C, n) values in one member."""
-        log_weights = []
-        # A large group times many values could outgrow the memory that was set aside for the states.
-        for piece in values.split(max(_LATTICE_POINTS, 2**18 // state.numel())):
-            trials = state.repeat(len(piece), 1, 1, 1)
-            trials[..., member] = piece
-            log_weights.append(log_densities(self._law, trials.flatten(0, 1), member).view(piece.shape))
-        return torch.cat(log_weights)
+            densities = walker.along(member, values)
+            changes = (densities - densities[0]).abs().where(log_slope.isfinite(), 0).amax(0)[0]
+            is_constrained |= ~changes.isfinite()
+            steep_members += changes >= _CONSTRAINT_NATS
+        # Among many values, a steep step is more likely the edge of a spike than of a constraint.
+        if alike[0] not in self._states:
+            return is_constrained
+        # A fitted law of several values has some steep steps anyway, to values that were never seen together.
+        is_binary = self._supports[alike[0]].size == 2
+        return is_constrained | (steep_members > (len(alike) / 2 if self._is_hasty and not is_binary else 0))
 
     def _choose(
-        self, state: Tensor, member: int, values: Tensor, log_weights: Tensor, noise: Noise
-    ) -> Tensor:
-        chosen = values.gather(0, draw_index(log_weights, _uniform(noise.child("choice"), len(state)))[None])
-        moved = state.clone()
-        moved[..., member] = chosen[0].where(log_weights.amax(0) > -math.inf, state[..., member])
-        return moved
+        self, walker: Walker, member: int, values: Tensor, log_weights: Tensor, noise: Noise
+    ) -> Walker:
+        uniform = _uniform(noise.child("choice"), len(walker.state))
+        chosen = values.gather(0, draw_index(log_weights, uniform)[None])[0]
+        walker.put(member, chosen.where(log_weights.amax(0) > -math.inf, walker.state[..., member]))
+        return walker
 
-    def _redraw(self, member: int, state: Tensor, noise: Noise) -> Tensor:
+    def _redraw(self, member: int, walker: Walker, noise: Noise) -> Walker:
         """A Gibbs step."""
-        values = self._states[member][..., None].expand(-1, *state.shape[:2])
-        return self._choose(state, member, values, self._with_member(state, member, values), noise)
+        values = self._states[member][..., None].expand(-1, *walker.state.shape[:2])
+        return self._choose(walker, member, values, walker.along(member, values), noise)
 
-    def _shift(self, member: int, state: Tensor, noise: Noise) -> Tensor:
+    def _shift(self, member: int, walker: Walker, noise: Noise) -> Walker:
         """A redraw among evenly spaced ranks of the reference law, one of which is the present value's.
 
         Its place among them is uniform, so any of them would have made the same lattice as likely. Half the
         lattices span the whole law. The others are narrower, in case the member's true law is.
         """
         reference = self._references[member]
+        state = walker.state
         chains, n, _ = state.shape
         within, place, scale = _uniform(noise.child("lattice"), 3 * chains).view(3, chains, n)
         spacing = ((1 - 2 * scale).clamp_max(0) * _FINEST_OCTAVES * math.log(2)).exp() / _LATTICE_POINTS
@@ -248,8 +279,8 @@ class _Group:
         ranks = reference.rank(state[..., member], within) + steps * spacing
         values, correction = reference.at((ranks - ranks.floor()).flatten(0, 1))
         values = state[..., member].where(steps == 0, values.view(steps.shape))
-        log_weights = self._with_member(state, member, values) + correction.view(steps.shape)
-        return self._choose(state, member, values, without_faults(log_weights), noise)
+        log_weights = walker.along(member, values) + correction.view(steps.shape)
+        return self._choose(walker, member, values, without_faults(log_weights), noise)
 
     def _swap(self, member: int, alike: list[int], rows: Tensor, state: Tensor, noise: Noise) -> Tensor:
         """Offer to exchange the values of two members, which keeps a sum or a one-hot code."""

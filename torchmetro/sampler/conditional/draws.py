@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from ...models.conditional_law import FEW_STATES, MOST_LISTED, UnitLaw, independent_draws, state_count
 from ...models.support import Support
-from ...models.unit_elimination import MOST_ELIMINATED_CELLS
 from ...runtime.devices import Placements
 from ...runtime.noise import Noise, derive_seed
 from ...runtime.progress import progress_bar
@@ -25,11 +25,15 @@ from .rows import ConditionalRows, LawBlock
 _MANY_DRAWS = 100
 _MOST_LISTED_FOR_MANY = 2**16
 _FEW_SWEEPS, _SWEEPS, _MANY_SWEEPS = 6, 12, 32
+# A test draws every unit, so it bounds the moves of single members that a large group makes each way.
+_HASTY_MOVES = 36
+_FEWEST_SWEEPS = 2
 # Rough counts of the float64 temporaries for one row.
 _NUMBERS_PER_NODE = 40
 _NUMBERS_PER_VALUE = 48
 _NUMBERS_PER_DRAW = 256  # the scale of a Student t takes most of these
 _NUMBERS_PER_STATE = 6
+_NUMBERS_PER_BAG_CELL = 3  # with the term tables and messages
 
 
 class Thoroughness(NamedTuple):
@@ -38,22 +42,32 @@ class Thoroughness(NamedTuple):
     effort: Effort
     sweeps: int
     most_listed: int
+    is_hasty: bool = False  # whether a large group gets fewer sweeps, and rougher reference laws
 
-    def row_bytes(self, supports: Sequence[Support], count: int, parts: int) -> int:
-        """The working memory for `count` draws in one row, if a mixture has so many parts."""
+    def sweeps_for(self, supports: Sequence[Support]) -> int:
+        """Of a group's chain, on the way to the hub and again from it."""
+        if not self.is_hasty:
+            return self.sweeps
+        moving = sum(support.size > 1 for support in supports)
+        return min(self.sweeps, max(_FEWEST_SWEEPS, _HASTY_MOVES // max(1, moving)))
+
+    def row_bytes(self, rows: ConditionalRows, unit: np.ndarray, count: int) -> int:
+        """The working memory for `count` draws of these ascending columns in one row."""
+        supports = [rows.model.support[j] for j in unit]
+        parts = rows.part_count
         m = len(supports)
         size = state_count(supports)
         numbers = count * (_NUMBERS_PER_DRAW + (_NUMBERS_PER_VALUE + 4 * parts) * m) + 4 * m * m
         if size <= self.most_listed:
             numbers += (_NUMBERS_PER_STATE + parts) * int(size)
         elif m > 1 and all(support.size <= MOST_LISTED for support in supports):
-            numbers += (1 + parts) * MOST_ELIMINATED_CELLS
+            numbers += _NUMBERS_PER_BAG_CELL * rows.elimination_cells(unit)
         if any(support.size > FEW_STATES for support in supports):
             numbers += (_NUMBERS_PER_NODE + 8 * m) * self.effort.most_nodes()
         return 8 * numbers
 
 
-FOR_CANDIDATES = Thoroughness(QUICK, _FEW_SWEEPS, MOST_LISTED)
+FOR_CANDIDATES = Thoroughness(QUICK, _FEW_SWEEPS, MOST_LISTED, is_hasty=True)
 _FOR_FEW_DRAWS = Thoroughness(CAREFUL, _SWEEPS, MOST_LISTED)
 _FOR_MANY_DRAWS = Thoroughness(THOROUGH, _MANY_SWEEPS, _MOST_LISTED_FOR_MANY)
 
@@ -67,7 +81,7 @@ def unit_draws(
         return drawn
     if len(supports) == 1:
         return column_draws(law, supports[0], observed[:, 0], count, noise, how.effort)[..., None]
-    return group_draws(law, supports, observed, count, noise, how.sweeps)
+    return group_draws(law, supports, observed, count, noise, how.sweeps_for(supports), is_hasty=how.is_hasty)
 
 
 class _Remembered(NamedTuple):
@@ -107,10 +121,9 @@ def sample_unit(
     members = to_device(torch.tensor([columns.index(j) for j in unit], dtype=torch.int64), drawn.device)
     how = _FOR_MANY_DRAWS if count >= _MANY_DRAWS else _FOR_FEW_DRAWS
     unit_seed = derive_seed(seed, "conditional", *unit.tolist())
-    work_bytes = how.row_bytes(supports, count, rows.part_count)
 
     with rows.working(), progress_bar(len(values), "draws", "row", progress) as bar:
-        for places, laws in _checked_blocks(rows, law, work_bytes, memory):
+        for places, laws in _checked_blocks(rows, law, partial(how.row_bytes, rows, unit, count), memory):
             if len(unit):
                 noise = rows.noise(unit_seed, places)
                 own = unit_draws(laws.unit(unit), supports, laws.observed(unit), count, noise, how)
@@ -119,19 +132,20 @@ def sample_unit(
 
 
 def _checked_blocks(
-    rows: ConditionalRows, law: Hashable, work_bytes: int, memory: Placements
+    rows: ConditionalRows, law: Hashable, row_bytes: Callable[[], int], memory: Placements
 ) -> Iterable[LawBlock]:
     """The blocks of the last call if it had the same rows, and otherwise new ones, after a check."""
     values = rows.table.values
     layout = values.device, values.dtype, values.shape, tuple(rows.table.dtypes()), int(rows.positions[0])
     key = rows.model, law, rows.device, rows.model.device, layout
     last: _Remembered | None = memory.get("rows")
-    if last is not None and last.key == key and torch.equal(last.values, values):
-        if all(len(block.places) <= rows.most_rows(work_bytes) for block in last.blocks):
-            return last.blocks
-    else:
+    if last is None or last.key != key or not torch.equal(last.values, values):
+        last = None
         memory.clear()
         rows.check()
+    work_bytes = row_bytes()  # it may make laws, which only checked rows have
+    if last is not None and all(len(block.places) <= rows.most_rows(work_bytes) for block in last.blocks):
+        return last.blocks
 
     blocks = rows.blocks(work_bytes)
     # A module's parameters may be trained unseen, and a device's memory is too scarce to keep.

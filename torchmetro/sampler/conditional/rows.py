@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple, Protocol, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -126,6 +128,15 @@ class ConditionalRows:
         """The memory that the laws keep for one row."""
         model, places = self._served[0]
         return self.laws(model, places[:1]).row_bytes()
+
+    @cached_property
+    def _one_row_laws(self) -> list[ConditionalLaws]:
+        return [self.laws(model, places[:1]) for model, places in self._served]
+
+    def elimination_cells(self, unit: np.ndarray) -> int:
+        """The most that any serving model needs in one row, for a finite group of ascending columns."""
+        needs = [laws.elimination_cells(unit) for laws in self._one_row_laws]
+        return max((int(cells) for cells in needs if cells < math.inf), default=0)
 
     def laws_fit(self) -> bool:
         """Whether the laws of all rows can be kept at once."""
