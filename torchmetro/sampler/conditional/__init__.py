@@ -10,6 +10,7 @@ never looks at the unit's observed values.
     reference.py   a column's *reference law*: that law, and any point masses
     marginal.py    a rougher law that is the same in all rows
     chains.py      exchangeable draws by Markov chains, where there are no independent ones
+    joint_move.py  the move of a chain that takes several real columns at once
     draws.py       the choice among these, and `Metro.sample_conditional`
     tables.py      the columns that a user names, and draws in the form of the user's table
     lattice.py     candidates for a unit that has too many states to list

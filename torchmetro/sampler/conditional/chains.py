@@ -24,12 +24,12 @@ from ...models.conditional_law import (
     all_states,
     draw_index,
     log_densities,
-    ordered_sum,
     without_faults,
 )
-from ...models.support import Real, Support, by_support, inside, some_value
+from ...models.support import Real, Support, by_support, some_value
 from ...runtime.noise import Noise
 from ...runtime.transfers import to_device
+from .joint_move import JointMove
 from .lines import line_of
 from .marginal import MarginalRanks
 from .piecewise import Effort
@@ -45,6 +45,7 @@ _ANCHOR_PASSES = 2
 _LATTICE_POINTS = 6
 _WIDE_SHARE = 0.03  # of each cell of a member's reference law, which must serve wherever the others go
 _FINEST_OCTAVES = 7  # by which a lattice may be narrower than the whole reference law
+_MARGINAL_OCTAVES = 3  # the same for marginal ranks, whose few sweeps cannot afford tiny steps
 _CONSTRAINT_NATS = 12.0  # a step that costs so much is as good as barred
 _MOST_JOINT = 32  # real members that move at once. Their curvature takes m^2 / 2 evaluations.
 
@@ -219,7 +220,7 @@ class _Group:
             if isinstance(support, Real) and not self._law.point_masses(member)
         ]
         if 1 < len(smooth) <= _MOST_JOINT:
-            joint = _JointMove(self._law, self._supports, smooth, self._anchor[0], self._spreads)
+            joint = JointMove(self._law, self._supports, smooth, self._anchor[0], self._spreads)
             moves += [self._of_whole_state(joint)] * 2
         return moves
 
@@ -273,7 +274,8 @@ class _Group:
         state = walker.state
         chains, n, _ = state.shape
         within, place, scale = _uniform(noise.child("lattice"), 3 * chains).view(3, chains, n)
-        spacing = ((1 - 2 * scale).clamp_max(0) * _FINEST_OCTAVES * math.log(2)).exp() / _LATTICE_POINTS
+        octaves = _MARGINAL_OCTAVES if isinstance(reference, MarginalRanks) else _FINEST_OCTAVES
+        spacing = ((1 - 2 * scale).clamp_max(0) * octaves * math.log(2)).exp() / _LATTICE_POINTS
         points = torch.arange(_LATTICE_POINTS, device=state.device)[:, None, None]
         steps = points - (place * _LATTICE_POINTS).floor()
         ranks = reference.rank(state[..., member], within) + steps * spacing
@@ -292,74 +294,6 @@ class _Group:
         offer[..., member] = state.gather(2, partner)[..., 0]
         after, before = log_densities(self._law, torch.cat([offer, state])).chunk(2)
         return offer.where(((accept.log() < after - before) & rows)[..., None], state)
-
-
-class _JointMove:
-    """Moves real members at once, which single steps do slowly if they are strongly correlated.
-
-    Differences at the (n, m) anchor give a gradient and a curvature, and so a normal law. In that law's
-    standard coordinates the offer is `rho z + sqrt(1 - rho^2) noise`, which is reversible for the normal
-    law. So it is accepted by the ratio of the true density to the normal one.
-    """
-
-    def __init__(
-        self, law: UnitLaw, supports: Sequence[Support], members: list[int], anchor: Tensor, spreads: Tensor
-    ) -> None:
-        self._law = law
-        self._supports = supports
-        self._members = members
-        self._origin = anchor[:, members]
-        self._units = (spreads[:, members] / 2).clamp_min(1e-300)
-        identity = torch.eye(len(members), dtype=anchor.dtype, device=anchor.device)
-
-        def at(steps: Tensor) -> Tensor:
-            values = self._origin + steps[:, None] * self._units
-            return self._offer(anchor.expand(len(steps), -1, -1), values)[1]
-
-        middle, above, below = at(0 * identity[:1]), at(identity), at(-identity)
-        curvature = anchor.new_zeros(len(anchor), *identity.shape)
-        for i in range(1, len(members)):
-            crossed = (above[:i] + above[i] - middle - at(identity[:i] + identity[i])).T
-            curvature[:, i, :i] = curvature[:, :i, i] = crossed
-        curvature += (2 * middle - above - below).T.diag_embed()
-        gradient = ((above - below) / 2).T[..., None]
-
-        # Coarse numbers do not vary with the block. Where they describe no peak, the anchor's spreads serve.
-        curvature, gradient = ((one * 2**20).round() / 2**20 for one in (curvature, gradient))
-        root, failed = torch.linalg.cholesky_ex(curvature.nan_to_num(0.0, 0.0, 0.0))
-        has_peak = (failed == 0) & curvature.isfinite().all(2).all(1)
-        self._root = root.where(has_peak[:, None, None], identity / 2)
-        self._inverse_root = torch.linalg.solve_triangular(self._root, identity, upper=False)
-        self._centre = _times(gradient[..., 0].where(has_peak[:, None], 0), self._inverse_root.mT)
-
-    def _offer(self, state: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The state with these values in the members, and its log-density."""
-        offer = state.clone()
-        offer[..., self._members] = values
-        is_inside = inside(offer, self._supports).all(-1)
-        offer = offer.where(is_inside[..., None], state)
-        return offer, log_densities(self._law, offer).where(is_inside, -math.inf)
-
-    def __call__(self, state: Tensor, noise: Noise) -> Tensor:
-        chains, n, _ = state.shape
-        scale, accept = _uniform(noise.child("uniform"), 2 * chains).view(2, chains, n)
-        normal = noise.child("normal").normal(chains * len(self._members), torch.float64)
-        fresh = (2 * scale).clamp_max(1)[..., None]  # half the offers forget the present state
-        before = _times((state[..., self._members] - self._origin) / self._units, self._root) - self._centre
-        after = (1 - fresh.square()).sqrt() * before + fresh * normal.view(chains, -1, n).transpose(1, 2)
-        values = self._origin + self._units * _times(after + self._centre, self._inverse_root)
-        offer, log_density = self._offer(state, values)
-        normal_gain = ordered_sum(before.square() - after.square(), -1) / 2
-        gain = log_density - log_densities(self._law, state) - normal_gain
-        return offer.where((accept.log() < gain)[..., None], state)
-
-
-def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
-    """(..., n, k) vectors, each times its row's (n, k, k) matrix."""
-    product = vectors[..., :1] * matrices[:, 0]
-    for i in range(1, matrices.shape[1]):
-        product += vectors[..., i : i + 1] * matrices[:, i]
-    return product
 
 
 def _uniform(noise: Noise, count: int) -> Tensor:
