@@ -38,3 +38,13 @@ def test_a_loaded_state_leaves_the_model_on_its_device(device):
     model.to(device).load_state_dict(other.state_dict())
     assert {buffer.device for buffer in model.buffers()} == {device}
     torch.testing.assert_close(model.log_prob([1.0, 2.0]).cpu(), other.log_prob([1.0, 2.0]))
+
+
+def test_a_group_with_point_masses(device):
+    rows = tm.GaussianChain([0.7] * 2).sample(200, seed=0).double()
+    model = tm.fit(rows.clamp_min(0), family="network")
+    X = model.sample(8, seed=0, dtype=torch.float64)
+    found, expected = (
+        next(unit_candidates(model, read_table(own), [np.arange(2)], 3, 0)) for own in (X.to(device), X)
+    )
+    assert_agrees(found.values, expected.values, X.device)
