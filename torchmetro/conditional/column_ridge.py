@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..data.tables import Table
@@ -34,10 +36,39 @@ class ColumnRidge:
         """(d, k): each slope over its standard error, squared."""
         values = values - values.mean(0)
         slopes = self.slopes(values)
-        parameters = (1 - self._penalty * self._inverse.diagonal()).sum()
-        noise = ((values - self._z @ slopes) ** 2).sum(0) / max(len(values) - parameters, 1)
+        noise = ((values - self._z @ slopes) ** 2).sum(0) / self._free_rows()
         variances = self._inverse.diagonal() - self._penalty * (self._inverse**2).sum(1)
         return slopes**2 / np.maximum(variances[:, None] * noise, 1e-300)
+
+    def joint_p_values(self, values: np.ndarray, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """For each block of features, Wald's test that it has no slope for any of the (n, k) values."""
+        from scipy.special import chdtrc
+
+        values = values - values.mean(0)
+        slopes = self.slopes(values)
+        errors = values - self._z @ slopes
+        white_slopes = slopes @ _whitening(errors.T @ errors / self._free_rows())
+        p_values = np.ones(len(blocks))
+        for place, block in enumerate(blocks):
+            # The slopes are these (n, block) combinations of the rows' values.
+            combinations = self._z @ self._inverse[:, block]
+            scores = _whitening(combinations.T @ combinations).T @ white_slopes[block]
+            if scores.size:
+                p_values[place] = chdtrc(scores.size, (scores**2).sum())
+        return p_values
+
+    def _free_rows(self) -> float:
+        """The expected sum of squared residuals, for noise of variance 1."""
+        # With H the hat matrix, this is the trace of (1 - H)^2.
+        n, d = self._z.shape
+        return max(n - 1 - d + self._penalty**2 * (self._inverse**2).sum(), 1)
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """(d, rank) axes along which this covariance is the identity."""
+    variances, axes = np.linalg.eigh(covariance)
+    varies = variances > 1e-9 * abs(variances).max()
+    return axes[:, varies] / np.sqrt(variances[varies])
 
 
 def standard_columns(table: Table) -> np.ndarray | None:

@@ -155,12 +155,14 @@ class SeenRows:
         # Without its straight part, the bend of a skewed column takes nothing from the column's own slope.
         bends = standard(without_trend(abs(z), z).round(9))
         # A slight penalty, since a heavy one spreads a signal over its neighbours and so confirms them.
-        squared_t = ColumnRidge(np.c_[z, bends], len(z) / 500 + z.shape[1] ** 2 / len(z)).squared_t(targets)
-        by_column = np.maximum(*np.split(squared_t, 2)).max(1)
+        ridge = ColumnRidge(np.c_[z, bends], len(z) / 500 + z.shape[1] ** 2 / len(z))
         needed = [columns for columns, one in zip(self._units, is_needed, strict=True) if one]
-        tries = 2 * targets.shape[1]
-        p_values = [chdtrc(1, by_column[columns].max()) * tries * len(columns) for columns in needed]
-        return float(np.mean(np.array(p_values) < _NEEDED))
+        blocks = [np.r_[columns, columns + z.shape[1]] for columns in needed]
+        # An effect may stand out in one slope, or be spread thinly over a group's columns and y's classes.
+        squared_t = ridge.squared_t(targets)
+        by_largest = np.array([chdtrc(1, squared_t[block].max()) * squared_t[block].size for block in blocks])
+        jointly = ridge.joint_p_values(targets, blocks)
+        return float(np.mean(np.minimum(by_largest, jointly) < _NEEDED))
 
     def _some_columns(self) -> np.ndarray:
         """All the table's columns in float64, or of a large one a random choice."""
