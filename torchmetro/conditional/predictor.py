@@ -11,7 +11,7 @@ score above has a mean near zero if either the law or the predictor is right. Ne
 tell which candidate is the observed one, so the test is exact under the right law, whatever the predictor.
 
 A predictor is seldom right, so its residual is recalibrated, and rid of what the other columns explain
-linearly. A loss of the user's own has no known residual, and the score is then the plain loss.
+(`adjustment.py`). A loss of the user's own has no known residual, and the score is then the plain loss.
 """
 
 from __future__ import annotations
@@ -29,17 +29,17 @@ from ..runtime.noise import derive_seed
 from ..sampler.conditional import UnitCandidates
 from ..statistics.outcome import check_task
 from ..typing import Task
+from .adjustment import Adjustment
 from .calling import Predictor
-from .column_ridge import ColumnRidge, standard_columns
+from .column_ridge import standard
 from .contract import UnitTest
 from .default_head import LabelOrderError, check_plain_output, default_head
-from .heads import Head, as_array
+from .heads import Head, as_array, without_trend
 from .own_loss import OwnLoss, is_log_loss_metric, main_output
 from .seen_rows import SeenRows
 from .tails import upper_tail
 from .thinning import Kept, thinned
 
-_RIDGE_PER_ROW = 0.05
 _ROWS_TO_REPEAT = 24
 # In units of the last place: how far sums may round apart between batches. Half precision adds in float32.
 _ROUNDINGS = 16
@@ -94,8 +94,7 @@ class PredictorScorer:
         self.effect_meaning = f"the rise in {self._loss_name}"
         watched = self._observed[:, self._watched]
         self._seen = SeenRows(predictor, table, y, self._watching_head, watched, derive_seed(seed, "seen"))
-        z = None if isinstance(self._head, OwnLoss) else standard_columns(table)
-        self._ridge = None if z is None else ColumnRidge(z, _RIDGE_PER_ROW * len(z) + z.shape[1])
+        self._adjustment = None if isinstance(self._head, OwnLoss) else Adjustment(table)
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:
         seed = derive_seed(self._seed, "unit", *columns.tolist())
@@ -125,8 +124,7 @@ class PredictorScorer:
 
         if seen := self._seen.doubts(np.array([test.p_value for test in tests])):
             return seen  # such a predictor upsets the next check too
-        # A loss depends on y, so its misfits are signals.
-        if isinstance(self._head, OwnLoss) or not self._misfits:
+        if not self._misfits:
             return []
         squares = np.minimum(np.square(self._misfits), _LARGEST_SQUARE)
         if squares.mean() < _MISFIT or chdtrc(len(squares), squares.sum()) > _FALSE_ALARM:
@@ -250,10 +248,13 @@ class PredictorScorer:
         directions = self._head.directions(readings)
         centres = kept.sums(kept.weights[:, None] * directions)
         residuals = self._head.residuals(centres)
-        if self._ridge is not None:
-            residuals = self._ridge.residuals(residuals, left_out=columns)
         deviations = directions - centres[kept.rows]
-        self._misfits.append(_misfit(kept, centres, deviations))
+        if self._adjustment is not None:
+            # Bends of the predictor's output stand for a signal that it has missed, so are adjusted too.
+            bends = without_trend(abs(standard(centres)), centres)
+            adjusted = self._adjustment.residuals(np.c_[residuals, bends], columns, kept, centres)
+            residuals, bends = np.split(adjusted, 2, axis=1)
+            self._misfits.append(_misfit(kept, bends, deviations))
         return (residuals[kept.rows] * deviations).sum(1)
 
     def _moved_rows(self, kept: Kept, readings: np.ndarray) -> np.ndarray:
@@ -273,13 +274,13 @@ class PredictorScorer:
         return np.arange(count) % len(self._rows)
 
 
-def _misfit(kept: Kept, centres: np.ndarray, deviations: np.ndarray) -> float:
-    """The z-score of a test in which the predictor's own output stands in for y's residual.
+def _misfit(kept: Kept, stand_ins: np.ndarray, deviations: np.ndarray) -> float:
+    """The z-score of a test in which (n, k) functions of the predictor's output stand in for y's residuals.
 
-    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns'
-    signal into this unit moves it, as it moves the test itself.
+    It has no y in it, so under the right law it is standard normal. A law that leaks the other columns into
+    this unit, in a way that the adjustment does not undo, moves it as it moves the test itself.
     """
-    scores = ((centres - centres.mean(0))[kept.rows] * deviations).sum(1)
+    scores = (stand_ins[kept.rows] * deviations).sum(1)
     variance = kept.weights @ scores**2
     return float(scores[kept.is_observed].sum() / variance**0.5) if variance > 0 else 0.0
 
