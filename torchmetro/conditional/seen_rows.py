@@ -158,11 +158,14 @@ class SeenRows:
         ridge = ColumnRidge(np.c_[z, bends], len(z) / 500 + z.shape[1] ** 2 / len(z))
         needed = [columns for columns, one in zip(self._units, is_needed, strict=True) if one]
         blocks = [np.r_[columns, columns + z.shape[1]] for columns in needed]
-        # An effect may stand out in one slope, or be spread thinly over a group's columns and y's classes.
         squared_t = ridge.squared_t(targets)
-        by_largest = np.array([chdtrc(1, squared_t[block].max()) * squared_t[block].size for block in blocks])
-        jointly = ridge.joint_p_values(targets, blocks)
-        return float(np.mean(np.minimum(by_largest, jointly) < _NEEDED))
+        p_values = np.array([chdtrc(1, squared_t[block].max()) * squared_t[block].size for block in blocks])
+        # A group's effect may be spread too thinly for any one slope to stand out. A second try for lone
+        # columns would mostly confirm null ones.
+        groups = [place for place, columns in enumerate(needed) if len(columns) > 1]
+        jointly = ridge.joint_p_values(targets, [blocks[place] for place in groups])
+        p_values[groups] = np.minimum(p_values[groups], jointly)
+        return float(np.mean(p_values < _NEEDED))
 
     def _some_columns(self) -> np.ndarray:
         """All the table's columns in float64, or of a large one a random choice."""
