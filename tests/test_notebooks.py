@@ -23,7 +23,7 @@ EXPECTED = {
     "real_table.ipynb": (2, ["Swap test failed", "of 64 pixels selected"]),
     "trained_network.ipynb": (2, ["of 16 groups", "digit selected: True", "noise left out: True"]),
 }
-# The start of a warning that a notebook's text explains. Whether it appears depends on the split of the rows.
+# The start of a warning that a notebook's text explains.
 EXPLAINED_WARNINGS = {"trained_network.ipynb": "Warning: The model of X fits these rows badly"}
 
 
