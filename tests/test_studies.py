@@ -118,6 +118,7 @@ def test_real_tables_are_skipped_without_a_directory(load):
         ("missing --only cancer --settings 5%", "(draw) |"),
         ("proposals --only gaussian-weak --peer-runs 0", "| gaussian-weak | 0."),
         ("antithetic --only ising-0.2", "| ising-0.2 | 0."),
+        ("conditional --only intervals", "| survival | 0."),
         ("simulation --only gibbs", "| longer chains |"),
         ("groups --only width-1 --data", "| none | 40 | 1 | 0."),
     ],

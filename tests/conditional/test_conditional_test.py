@@ -245,3 +245,13 @@ def test_progress_is_shown_on_request(capsys):
     model = tm.GaussianChain([0.3] * 2)
     tm.conditional_test(rows(model, 30), noise(30), sampler=model, progress=True)
     assert "3/3" in capsys.readouterr().err
+
+
+def test_signal_that_a_predictor_has_missed_does_not_hide_what_it_has_learnt(monkeypatch):
+    model = tm.GaussianChain([0.3] * 7)
+    X = rows(model, 400)
+    y = 0.5 * X[:, 0] + 6 * (abs(X[:, 2]) + X[:, 3] * X[:, 5] + X[:, 6] * X[:, 7]) + noise(400)
+    options = {"predictor": lambda x: 0.5 * x[:, 0], "sampler": model, "fdr": STRICT, "seed": 0}
+    assert tm.conditional_test(X, y, **options).names == [0]
+    monkeypatch.setattr("torchmetro.conditional.adjustment._FEWEST_NONLINEAR", np.inf)
+    assert tm.conditional_test(X, y, **options).names == []

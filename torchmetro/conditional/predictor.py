@@ -27,13 +27,14 @@ from torch import Tensor
 from ..data.tables import Table
 from ..runtime.noise import derive_seed
 from ..sampler.conditional import UnitCandidates
-from ..statistics.outcome import check_task
+from ..statistics.outcome import check_task, read_outcome
 from ..typing import Task
 from .adjustment import Adjustment
 from .calling import Predictor
 from .column_ridge import standard
 from .contract import UnitTest
 from .default_head import LabelOrderError, check_plain_output, default_head
+from .features import TableFeatures
 from .heads import Head, as_array, without_trend
 from .own_loss import OwnLoss, is_log_loss_metric, main_output
 from .seen_rows import SeenRows
@@ -95,6 +96,16 @@ class PredictorScorer:
         watched = self._observed[:, self._watched]
         self._seen = SeenRows(predictor, table, y, self._watching_head, watched, derive_seed(seed, "seen"))
         self._adjustment = None if isinstance(self._head, OwnLoss) else Adjustment(table)
+
+    def search_outcome(self, features: TableFeatures, y: Any) -> None:
+        """Look for signal in y that the predictor may have missed, so that the scores can be rid of it."""
+        if self._adjustment is None or self.task is None:
+            return
+        try:
+            outcome = read_outcome(y, self.task, "cpu")
+        except (ValueError, TypeError):  # the head reads a y that our own fit cannot
+            return
+        self._adjustment.search_outcome(features, outcome)
 
     def test(self, columns: np.ndarray, candidates: UnitCandidates) -> UnitTest:
         seed = derive_seed(self._seed, "unit", *columns.tolist())

@@ -125,7 +125,7 @@ def conditional_test(
     if predictor is None:
         read_outcome(data.y, task, "cpu", warn=True)  # for its errors and warnings
     else:
-        scorer: Scorer = PredictorScorer(predictor, loss, rows, data.y, task, budget, seed)
+        by_predictor = PredictorScorer(predictor, loss, rows, data.y, task, budget, seed)
     doubts, _ = data.doubts(data.outcome(task), numbers, fixed_columns)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
@@ -137,9 +137,12 @@ def conditional_test(
     table = _complete(coded, model)
     features = TableFeatures(table, np.where(is_tested, numbers, -1))
     if predictor is None:
-        scorer = RegressionScorer(features, data.y, task)
-    elif coded.schema.categories != rows.schema.categories:  # the model knows other labels
-        scorer = PredictorScorer(predictor, loss, coded, data.y, task, budget, seed)
+        scorer: Scorer = RegressionScorer(features, data.y, task)
+    else:
+        if coded.schema.categories != rows.schema.categories:  # the model knows other labels
+            by_predictor = PredictorScorer(predictor, loss, coded, data.y, task, budget, seed)
+        by_predictor.search_outcome(features, data.y)
+        scorer = by_predictor
 
     candidates = unit_candidates(
         sampler,
