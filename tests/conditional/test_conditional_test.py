@@ -9,6 +9,8 @@ from scipy import stats
 import torchmetro as tm
 from torchmetro.conditional import correction, regression
 from torchmetro.conditional.search import OutcomeSearch
+from torchmetro.sampler.conditional import UnitCandidates
+from torchmetro.selection import conditional
 
 pytestmark = pytest.mark.filterwarnings("ignore:The FDR may exceed")
 STRICT = 1e-4  # an FDR at which a test of a few columns is all but sure to select no null
@@ -255,3 +257,23 @@ def test_signal_that_a_predictor_has_missed_does_not_hide_what_it_has_learnt(mon
     assert tm.conditional_test(X, y, **options).names == [0]
     monkeypatch.setattr("torchmetro.conditional.adjustment._FEWEST_NONLINEAR", np.inf)
     assert tm.conditional_test(X, y, **options).names == []
+
+
+@pytest.mark.parametrize("predictor", [None, lambda x: x.astype(np.float32).sum(1)], ids=["fit", "predictor"])
+def test_an_absurd_candidate_from_a_fitted_tail_is_ruled_out(monkeypatch, predictor):
+    model = tm.GaussianChain([0.3] * 2)
+    X = rows(model, 200)
+    options = {"predictor": predictor, "sampler": model, "seed": 0}
+    plain = tm.conditional_test(X, noise(200), **options)
+    honest = conditional.unit_candidates
+
+    def with_a_wild_tail(*arguments, **settings):
+        for values, weights, observed in honest(*arguments, **settings):
+            wild = values.clone()
+            wild[(observed[0] + 1) % len(values), 0] = 1e85
+            yield UnitCandidates(wild, weights, observed)
+
+    monkeypatch.setattr(conditional, "unit_candidates", with_a_wild_tail)
+    tests = tm.conditional_test(X, noise(200), **options)
+    np.testing.assert_allclose(tests.p_values, plain.p_values, atol=0.1)
+    assert np.isfinite(tests.effects).all()

@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..gaussian.prediction import predict
 from ..models.conditional_law import FEW_STATES
@@ -51,6 +52,8 @@ _VARIANCE_RATIO, _VARIANCE_Z = 1.5, 4.0
 _LEFTOVER_CORRELATION, _LEFTOVER_Z = 0.2, 6.0
 # So is one whose variance was too small by this factor before. It has no candidates where the rows are.
 _HOPELESS_RATIO = 4.0
+# A fitted tail may offer a value such as 1e80, which would round every other row away, or break a predictor.
+_ABSURD = 10.0  # times the largest standardised value that n rows can hold
 
 
 class LawReport(NamedTuple):
@@ -89,9 +92,14 @@ class _LawCheck:
 
     def __init__(self, features: TableFeatures, columns: np.ndarray, candidates: UnitCandidates) -> None:
         self._features = features
-        self._candidates = candidates
         self._own = features.of_columns(columns)
         self._values = features.of_candidates(columns, candidates)
+        # No value of a standardised column reaches the root of n, so this rules out no observed one.
+        is_absurd = ~(abs(self._values) <= _ABSURD * math.sqrt(self._values.shape[2])).all(0)
+        if is_absurd.any():
+            candidates = _without(candidates, torch.from_numpy(is_absurd))
+            self._values = features.of_candidates(columns, candidates)
+        self._candidates = candidates
         self._weights = candidates.weights.numpy()
         self._observed = candidates.observed.numpy()
         self._deviations = deviations(self._values, self._weights, self._observed)
@@ -195,6 +203,14 @@ class _LawCheck:
         given = np.concatenate([means, self._features.values[predictors]])
         predicted = whitening @ predict(observed, given, np.zeros(n, bool)) - shift
         return np.array([*traits, along(predicted)])
+
+
+def _without(candidates: UnitCandidates, is_dropped: Tensor) -> UnitCandidates:
+    """The law given that the (K, n) `is_dropped` are not picked. They take the values of the likeliest."""
+    weights = candidates.weights.masked_fill(is_dropped, 0)
+    likeliest = candidates.values[weights.argmax(0), torch.arange(weights.shape[1])]
+    values = torch.where(is_dropped[..., None], likeliest, candidates.values)
+    return UnitCandidates(values, weights / weights.sum(0), candidates.observed)
 
 
 def _is_too_narrow(law: Deviations, ratio: float) -> bool:
